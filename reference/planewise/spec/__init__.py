@@ -1,0 +1,7 @@
+"""The specification: plain functions that say what every backend must return.
+
+Read `exact` first. It fixes the arithmetic that all systems share. Each other
+sub-package is one system and lists its own reading order.
+
+These functions trust their arguments. The classes in `planewise` check them.
+"""
