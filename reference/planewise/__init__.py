@@ -1,0 +1,23 @@
+"""Vector search as a readable specification, with backends that return the same bits."""
+
+from planewise._load import load
+from planewise._qbit import QBit, dequantize, quantize
+from planewise._results import Neighbors, Plan
+from planewise._survey import Survey, SurveyLine
+from planewise.backend._registry import backends
+from planewise.formats import FormatError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FormatError",
+    "Neighbors",
+    "Plan",
+    "QBit",
+    "Survey",
+    "SurveyLine",
+    "backends",
+    "dequantize",
+    "load",
+    "quantize",
+]

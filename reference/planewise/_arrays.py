@@ -1,0 +1,129 @@
+"""Turning whatever users hold into numpy arrays."""
+
+import sys
+from typing import Any
+
+import ml_dtypes
+import numpy as np
+
+
+def matrix(name: str, data: Any, widths: tuple[int, ...] = ()) -> np.ndarray:
+    """Return numeric data with one vector a row, in its own type, copying only if needed.
+
+    Where `widths` says how long a vector may be, one vector alone is accepted too.
+    """
+    array = numeric(name, data)
+    if widths and array.shape in ((0,), (0, 0)):
+        return array.reshape(0, widths[0])
+    if widths and array.ndim == 1:
+        array = array[np.newaxis]
+    if array.ndim != 2:
+        raise ValueError(f"{name} must have the shape (rows, dimension), not {array.shape}")
+    if widths and array.shape[1] not in widths:
+        expected = " or ".join(map(str, dict.fromkeys(widths)))
+        raise ValueError(f"{name} must have dimension {expected}, not {array.shape[1]}")
+    return array
+
+
+def numeric(name: str, data: Any) -> np.ndarray:
+    """Return an array of real numbers in the machine's byte order."""
+    if type(data) is not np.ndarray or data.dtype == object:
+        data = _convert(name, data)
+    if not _is_real(data.dtype):
+        raise TypeError(f"{name} must hold real numbers, not {data.dtype}")
+    if not data.dtype.isnative:
+        return data.byteswap().view(data.dtype.newbyteorder())
+    return data
+
+
+def ids(name: str, data: Any, limit: int = 1 << 63) -> np.ndarray:
+    """Return one id or many as a flat int64 array. Each must be from 0 to `limit` − 1."""
+    array = np.atleast_1d(numeric(name, data))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be flat, not of shape {array.shape}")
+    if array.dtype.kind not in "iu" and len(array):
+        raise TypeError(f"{name} must be integers from 0 to {limit - 1:,}, not {array.dtype}")
+    outside = (array < 0) | (array >= limit)
+    if outside.any():
+        row = first_row(outside)
+        raise ValueError(f"{name} row {row} is {array[row]}, outside 0 to {limit - 1:,}")
+    return array.astype(np.int64)
+
+
+def plain(array: np.ndarray) -> np.ndarray:
+    """Return a C-contiguous and aligned array, as backends expect."""
+    return array if array.flags.c_contiguous and array.flags.aligned else array.copy(order="C")
+
+
+def first_row(faults: np.ndarray) -> int:
+    """Return the first row in which a boolean array has a true element."""
+    return int(np.argwhere(np.atleast_1d(faults))[0, 0])
+
+
+def _is_real(dtype: np.dtype) -> bool:
+    small_float = dtype.type.__module__ == ml_dtypes.__name__ and "complex" not in dtype.name
+    return dtype.kind in "biuf" or small_float
+
+
+def _convert(name: str, data: Any) -> np.ndarray:
+    if np.ma.is_masked(data):
+        raise ValueError(f"{name} has a missing value in row {first_row(data.mask)}")
+    arrow = sys.modules.get("pyarrow")  # If it was never imported, `data` is not Arrow's.
+    if arrow and isinstance(data, arrow.Array | arrow.ChunkedArray):
+        return _from_arrow(name, data, arrow)
+    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return np.column_stack([_from_arrow(name, column, arrow) for column in data.columns])
+    try:
+        array = np.asarray(data)
+    except ValueError:  # The rows differ in length.
+        return _from_rows(name, list(data))
+    if array.dtype != object:
+        return array
+    if array.ndim == 0:
+        raise TypeError(f"{name} must be an array or a list, not {type(data).__name__}")
+    return _from_rows(name, list(array))
+
+
+def _from_rows(name: str, rows: list[Any]) -> np.ndarray:
+    """Stack Python objects, naming the first that does not fit."""
+    arrays: list[np.ndarray] = []
+    for index, row in enumerate(rows):
+        try:
+            array = np.asarray(row)
+            if array.dtype == object and not any(
+                item is None or isinstance(item, str | bytes) for item in array.flat
+            ):
+                array = array.astype(np.float64)  # Very large integers, fractions, decimals
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ValueError(f"{name} row {index} cannot be read as numbers: {error}") from None
+        if not _is_real(array.dtype):
+            raise ValueError(f"{name} row {index} has a missing value or one that is no number")
+        if arrays and array.shape != arrays[0].shape:
+            raise ValueError(
+                f"{name} row {index} has the shape {array.shape}, but row 0 has {arrays[0].shape}"
+            )
+        arrays.append(array)
+    return np.array(arrays)
+
+
+def _from_arrow(name: str, column: Any, arrow: Any) -> np.ndarray:
+    if isinstance(column, arrow.ChunkedArray):
+        column = column.combine_chunks()
+    if isinstance(column, arrow.ExtensionArray):
+        column = column.storage
+    if column.null_count:
+        row = first_row(np.asarray(column.is_null()))
+        raise ValueError(f"{name} has a missing value in row {row}")
+    if not hasattr(column, "value_lengths"):
+        return column.to_numpy(zero_copy_only=False)
+
+    lengths = np.asarray(column.value_lengths())
+    width = int(lengths[0]) if len(lengths) else getattr(column.type, "list_size", 0)
+    if (lengths != width).any():
+        row = first_row(lengths != width)
+        raise ValueError(f"{name} row {row} has {lengths[row]} elements, but row 0 has {width}")
+    values = column.flatten()
+    if values.null_count:
+        row = first_row(np.asarray(values.is_null())) // width
+        raise ValueError(f"{name} has a missing value in row {row}")
+    return values.to_numpy(zero_copy_only=False).reshape(len(column), width)

@@ -1,0 +1,75 @@
+"""Checks on scalar arguments, and the stated limits."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+from fractions import Fraction
+from typing import Any, cast
+
+import numpy as np
+
+from planewise.spec.exact.metrics import METRICS, Metric
+
+MAX_DIMENSION = 1 << 24
+MAX_ROWS = (1 << 31) - 1
+MAX_K = 1 << 24
+MAX_RESULTS = 1 << 28
+MAX_THREADS = 1024
+
+
+def integer(name: str, value: object, low: int, high: int) -> int:
+    """Return an integer argument that lies from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer from {low:,} to {high:,}, not {value!r}")
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be from {low:,} to {high:,}, not {value}")
+    return int(value)
+
+
+def option(name: str, value: object, options: Collection[str]) -> str:
+    """Return an argument that is one of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}, not {value!r}")
+    return value
+
+
+def flag(name: str, value: object) -> bool:
+    """Return an argument that is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def metric(value: object) -> Metric:
+    """Return the name of a metric."""
+    return cast(Metric, option("metric", value, METRICS))
+
+
+def threads(value: object) -> int:
+    """Return a thread count. None means every core that this process may use."""
+    if value is not None:
+        return integer("threads", value, 1, MAX_THREADS)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def result_size(queries: int, k: int) -> None:
+    """Refuse a search whose results alone would fill several gigabytes."""
+    if queries * k > MAX_RESULTS:
+        raise ValueError(
+            f"{queries:,} queries with {k:,} results or candidates each are more than the limit "
+            f"of {MAX_RESULTS:,} in all; lower k or oversample, or search in batches"
+        )
+
+
+def candidates(k: int, oversample: Any) -> int:
+    """Return ⌈k × oversample⌉, taking `oversample` as the decimal that it prints as."""
+    if isinstance(oversample, bool) or not isinstance(oversample, numbers.Real):
+        raise TypeError(f"oversample must be a number, not {oversample!r}")
+    if not 1 <= float(oversample) < math.inf:
+        raise ValueError(f"oversample must be finite and at least 1, not {oversample}")
+    if isinstance(oversample, int):
+        return k * oversample
+    return math.ceil(k * Fraction(str(oversample)))

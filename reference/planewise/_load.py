@@ -1,0 +1,26 @@
+"""Opening a saved file of any kind."""
+
+from typing import Any
+
+from planewise import _checks
+from planewise._qbit import QBit
+from planewise.backend import Backend
+from planewise.backend._registry import resolve
+from planewise.formats import FormatError, _container
+from planewise.formats._container import PathLike
+
+KINDS = {"qbit": QBit}
+
+
+def load(path: PathLike, mmap: bool = False, backend: str | Backend | None = None) -> Any:
+    """Open a file written by `save`, and return an object of the class that wrote it.
+
+    With `mmap` the data stays on disk and is read as searches need it. The file is never
+    changed: changing the object first copies it to memory. A damaged file raises
+    `FormatError`; when mapped, it may do so on the first use of the damaged part.
+    """
+    chosen = resolve(backend)
+    saved = _container.read(path, _checks.flag("mmap", mmap))
+    if saved.kind not in KINDS:
+        raise FormatError(f"{saved.path} holds a {saved.kind!r}, which needs a newer planewise")
+    return KINDS[saved.kind]._from_saved(saved, chosen)

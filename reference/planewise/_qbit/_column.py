@@ -1,0 +1,348 @@
+"""The QBit class: it checks input, holds the planes and calls a backend."""
+
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from planewise import _arrays, _checks, _survey
+from planewise._allow import allowed_rows
+from planewise._qbit import _search
+from planewise._qbit._options import Measure, element_of, refuse_outside_int8
+from planewise._qbit._store import Store
+from planewise._results import Neighbors, Plan, padded
+from planewise.backend import Backend, QBitKernels, Scan
+from planewise.backend._registry import if_installed, kernels, provider, resolve
+from planewise.formats import _clickhouse_qbit, _container
+from planewise.formats._container import PathLike, Saved
+from planewise.formats._qbit_layout import Layout
+from planewise.spec.qbit.elements import INT8, cast
+from planewise.spec.qbit.planes import Column
+
+CAST_ELEMENTS = 1 << 23
+"""Input is cast and transposed this many elements at a time, which bounds the copies."""
+
+
+class QBit:
+    """Vectors stored as bit planes, searched at a precision that each query chooses.
+
+    `vectors` has one vector a row, and a row's id is its position. `dtype` is int8,
+    bfloat16, float32 or float64. `stride` cuts each vector into groups with planes of
+    their own, so that `dims` can select a prefix.
+
+    Any number of threads may search at once, also beside `append`: a search sees all of
+    an append or none of it.
+    """
+
+    def __init__(
+        self,
+        vectors: Any,
+        dtype: Any = "float32",
+        stride: int | None = None,
+        backend: str | Backend | None = None,
+        *,
+        threads: int | None = None,
+    ) -> None:
+        vectors = _arrays.matrix("vectors", vectors)
+        self._hold(
+            Store.empty(Layout.checked(element_of(dtype), vectors.shape[1], stride)), backend
+        )
+        self.append(vectors, threads)
+
+    def _hold(self, store: Store, backend: str | Backend | None) -> Self:
+        self._backend = resolve(backend)
+        self._kernels: QBitKernels = kernels(self._backend, "qbit")
+        self._store = store
+        self._memo: dict[Any, Any] = {}
+        self._writing = threading.Lock()
+        return self
+
+    @classmethod
+    def _around(cls, store: Store, backend: str | Backend | None) -> Self:
+        return cls.__new__(cls)._hold(store, backend)
+
+    # What the column is
+
+    def __len__(self) -> int:
+        return self._store.rows
+
+    def __repr__(self) -> str:
+        return f"<{self.clickhouse_type} of {len(self):,} rows on {self.backend}>"
+
+    @property
+    def dim(self) -> int:
+        """Elements in a vector."""
+        return self._store.layout.dimension
+
+    @property
+    def stride(self) -> int:
+        """Elements in a group."""
+        return self._store.layout.stride
+
+    @property
+    def dtype(self) -> str:
+        """The name of the element type."""
+        return self._store.layout.element.name
+
+    @property
+    def width(self) -> int:
+        """Bits in an element: the highest precision."""
+        return self._store.layout.element.width
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend in use."""
+        return self._backend.name
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes held: the planes, room to append, and what the backend has derived."""
+        derived = sum(getattr(value, "nbytes", 0) for value in list(self._memo.values()))
+        return self._store.planes.nbytes + derived
+
+    @property
+    def clickhouse_type(self) -> str:
+        """The column's type in ClickHouse, such as `QBit(Float32, 384)`."""
+        return _clickhouse_qbit.type_name(self._store.layout)
+
+    def info(self) -> dict[str, Any]:
+        """Return the settings and sizes, as plain values."""
+        store = self._store
+        return {
+            "kind": "qbit",
+            "count": store.rows,
+            **store.layout.settings(),
+            "planes": store.layout.groups * self.width,
+            "bytes_per_vector": store.layout.row_bytes,
+            "bytes": self.nbytes,
+        }
+
+    # Rows in and out
+
+    def append(self, vectors: Any, threads: int | None = None) -> None:
+        """Add one vector or many. If this fails or is interrupted, nothing is added."""
+        vectors = _arrays.matrix("vectors", vectors, (self.dim,))
+        threads = _checks.threads(threads)
+        element = self._store.layout.element
+        step = max(1, CAST_ELEMENTS // self.dim)
+        with self._writing:
+            store = self._store.with_room(len(self) + len(vectors), spare=True)
+            for start in range(0, len(vectors), step):
+                block = vectors[start : start + step]
+                if element == INT8:
+                    refuse_outside_int8("vectors", block, start)
+                first = store.rows + start
+                out = Column(element, self.stride, store.planes[:, :, first : first + len(block)])
+                self._kernels.transpose(_arrays.plain(cast(block, element)), out, threads)
+            self._store = replace(store, rows=store.rows + len(vectors))
+
+    def reserve(self, rows: int) -> None:
+        """Make room for this many rows in all, so that appends up to there copy nothing."""
+        rows = _checks.integer("rows", rows, 0, _checks.MAX_ROWS)
+        with self._writing:
+            self._store = self._store.with_room(rows, spare=False)
+
+    def to_numpy(self, ids: Any = None, threads: int | None = None) -> np.ndarray:
+        """Return the stored vectors, bit for bit: all, or those with the given ids."""
+        column = self._store.column()
+        rows = np.arange(column.rows) if ids is None else _arrays.ids("ids", ids, column.rows)
+        return self._kernels.untranspose(column, rows, _checks.threads(threads))
+
+    def plane(self, n: int) -> np.ndarray:
+        """Return ClickHouse's `vec.n`, as uint8 of shape (rows, bytes). Plane 1 holds signs."""
+        store = self._store
+        n = _checks.integer("plane", n, 1, store.layout.groups * self.width)
+        return store.plane(*divmod(n - 1, self.width)).copy()
+
+    # Searching
+
+    def distances(
+        self,
+        query: Any,
+        metric: str = "l2",
+        precision: int | None = None,
+        fill: str = "midpoint",
+        dims: int | None = None,
+        narrow_query: bool = False,
+        *,
+        symmetric: bool = False,
+        quantized: bool = False,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """Return the float64 distance from one query to every row.
+
+        Args:
+            metric: `l2`, `l2sq`, `cosine`, or `ip` for the negated inner product.
+            precision: Planes to read, from 1 to `width`. None reads all.
+            fill: What stands in for unread bits: their `midpoint`, or `zero`.
+            dims: Measure only this many leading elements, a multiple of the stride.
+            narrow_query: Cut the query to BFloat16 when reading 2 to 16 planes of Float32.
+            symmetric: At precision 1, read the query from its signs as well.
+            quantized: Take an int8 column as the codes that `quantize` makes.
+        """
+        store = self._store
+        measure = Measure.checked(
+            store.layout, metric, precision, fill, dims, narrow_query, symmetric, quantized
+        )
+        queries = measure.queries("query", query)
+        if len(queries) != 1:
+            raise ValueError(f"query must be one vector, not {len(queries)}")
+        scan = self._scan(store, measure, None)
+        return self._kernels.distances(scan, queries[0], _checks.threads(threads))
+
+    def search(
+        self,
+        queries: Any,
+        k: int,
+        metric: str = "l2",
+        precision: int | None = None,
+        allow: Any = None,
+        oversample: float = 1,
+        threads: int | None = None,
+        *,
+        fill: str = "midpoint",
+        dims: int | None = None,
+        narrow_query: bool = False,
+        symmetric: bool = False,
+        quantized: bool = False,
+    ) -> Neighbors:
+        """Return the k rows that `distances` puts nearest to each query.
+
+        Args:
+            allow: The only ids to return: a boolean mask, ids, or a pyroaring bitmap.
+            oversample: Above 1, find ⌈k × oversample⌉ candidates at `precision` and
+                return the best k of them at full precision.
+
+        The other arguments are those of `distances`.
+        """
+        store = self._store
+        measure = Measure.checked(
+            store.layout, metric, precision, fill, dims, narrow_query, symmetric, quantized
+        )
+        k = _checks.integer("k", k, 1, _checks.MAX_K)
+        wanted = _checks.candidates(k, oversample)
+        rescoring = wanted > k and not measure.is_full
+        threads = _checks.threads(threads)
+        given = _arrays.numeric("queries", queries)
+        queries = measure.queries("queries", given)
+        scan = self._scan(store, measure, allowed_rows(allow, store.rows))
+        wanted = min(wanted, scan.count) if rescoring else k
+        _checks.result_size(len(queries), max(k, wanted))
+
+        best = found = _search.top_k(self._kernels, scan, queries, wanted, threads)
+        work = found.work
+        _search.refuse_unrankable(scan, queries, found)
+        if rescoring:
+            full = measure.at_full_precision()
+            exact, queries = self._scan(store, full, None), full.queries("queries", given)
+            best = _search.rescore(self._kernels, exact, queries, found.ids, k)
+            work += best.work
+            _search.refuse_unrankable(exact, queries, best)
+
+        plan = Plan(
+            strategy="exact",
+            method=found.method,
+            backend=provider(self._backend, "qbit", "top_k").name,
+            queries=len(queries),
+            rows=store.rows,
+            allowed=scan.count,
+            scored=found.work.scored,
+            rescored=found.ids.size if rescoring else 0,
+            precision=measure.reading.precision,
+            bytes_read=work.bytes_read,
+            bytes_prepared=work.bytes_prepared,
+        )
+        estimated = not (measure.is_full or rescoring)
+        return Neighbors(*padded(best.ids, best.distances, k), plan, estimated)
+
+    def _scan(self, store: Store, measure: Measure, rows: np.ndarray | None) -> Scan:
+        column = store.column(measure.reading.precision, measure.dims)
+        return Scan(column, measure.reading, measure.metric, rows, self._memo)
+
+    def survey(
+        self,
+        queries: Any,
+        k: int = 10,
+        metric: str = "l2",
+        precisions: Iterable[int] | None = None,
+        **options: Any,
+    ) -> _survey.Survey:
+        """Measure recall and time at several precisions, to help choose one.
+
+        Recall is against the full-precision answer. `options` go to `search`.
+        """
+        queries = _arrays.numeric("queries", queries)
+        if not queries.size:
+            raise ValueError("queries must hold at least one vector")
+        if precisions is None:
+            usual = _survey.usual_precisions(self.width, self._store.layout.element.exponent_bits)
+            precisions = [1] if options.get("symmetric") else usual
+        precisions = sorted({_checks.integer("precision", p, 1, self.width) for p in precisions})
+        truth = self.search(queries, k, metric, **{**options, "symmetric": False})
+
+        def searcher(precision: int) -> Callable[[np.ndarray], Neighbors]:
+            # The same planes with an empty memo: each precision is timed as if it were
+            # the only one in use, and the survey leaves nothing behind.
+            twin = self._around(self._store, self._backend)
+            return partial(twin.search, k=k, metric=metric, precision=precision, **options)
+
+        return _survey.measure(searcher, np.atleast_2d(queries), truth, precisions)
+
+    # Files
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `planewise.load`. An earlier file is replaced whole or not at all."""
+        column, layout = self._store.column(), self._store.layout
+        planes = {
+            layout.plane_name(group, bit): column.planes[group, bit]
+            for group, bit in np.ndindex(layout.groups, self.width)
+        }
+        _container.write(path, "qbit", {**layout.settings(), "rows": column.rows}, planes)
+
+    @classmethod
+    def _from_saved(cls, saved: Saved, backend: Backend) -> Self:
+        return cls._around(Store.from_saved(saved), backend)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"native": self.to_native(), "backend": self.backend}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        store = Store.from_blocks(*_clickhouse_qbit.read_native(state["native"]))
+        self._hold(store, if_installed(state["backend"]))
+
+    # ClickHouse
+
+    def to_native(self, name: str = "vec") -> bytes:
+        """Return the column, called `name`, as one block of ClickHouse's Native format."""
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string, not {name!r}")
+        store = self._store
+        return _clickhouse_qbit.write_native(store.layout, store.column().planes, name)
+
+    @classmethod
+    def from_native(cls, data: bytes, backend: str | Backend | None = None) -> Self:
+        """Read the Native output of a query that selects one QBit column."""
+        return cls._around(Store.from_blocks(*_clickhouse_qbit.read_native(data)), backend)
+
+    def to_row_binary(self) -> bytes:
+        """Return the column in ClickHouse's RowBinary format."""
+        return _clickhouse_qbit.write_row_binary(self.to_numpy(), self._store.layout.element)
+
+    @classmethod
+    def from_row_binary(
+        cls,
+        data: bytes,
+        dtype: Any = "float32",
+        stride: int | None = None,
+        backend: str | Backend | None = None,
+        *,
+        dimension: int | None = None,
+    ) -> Self:
+        """Read RowBinary output, which states neither its type nor, if empty, its dimension."""
+        if dimension is not None:
+            dimension = _checks.integer("dimension", dimension, 1, _checks.MAX_DIMENSION)
+        vectors = _clickhouse_qbit.read_row_binary(data, element_of(dtype), dimension)
+        return cls(vectors, dtype, stride, backend)

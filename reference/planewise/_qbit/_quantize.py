@@ -1,0 +1,27 @@
+"""Lloyd-Max codes for an Int8 column."""
+
+from typing import Any
+
+import numpy as np
+
+from planewise import _arrays, _checks
+from planewise._qbit._options import refuse_outside_int8
+from planewise.spec.qbit import lloyd_max
+
+
+def quantize(values: Any) -> np.ndarray:
+    """Return int8 codes for numbers that follow a standard normal distribution.
+
+    This is ClickHouse's `quantizeBFloat16ToInt8`. Multiply unit vectors by √dimension
+    first. Store the codes in an int8 `QBit` and search it with `quantized=True`.
+    """
+    return lloyd_max.encode(_arrays.numeric("values", values))
+
+
+def dequantize(codes: Any, precision: int = 8) -> np.ndarray:
+    """Return the float32 levels that the leading `precision` bits of codes stand for."""
+    array = _arrays.numeric("codes", codes)
+    if array.dtype.kind not in "iu" and array.size:
+        raise TypeError(f"codes must be integers, not {array.dtype}")
+    refuse_outside_int8("codes", array)
+    return lloyd_max.decode(array.astype(np.int8), _checks.integer("precision", precision, 1, 8))

@@ -1,0 +1,102 @@
+"""What a search returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planewise.spec.exact.order import NO_ID
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How a search was answered and what it cost. Counts are totals over its queries."""
+
+    strategy: str
+    """`exact` for a scan of every allowed row."""
+
+    method: str
+    """How the backend carried the strategy out."""
+
+    backend: str
+    """The backend that really ran it."""
+
+    queries: int
+
+    rows: int
+    """Rows that could be searched."""
+
+    allowed: int
+    """Rows that passed `allow`."""
+
+    scored: int
+    """Distances computed in full, rescoring apart."""
+
+    rescored: int = 0
+    """Candidates measured again at full precision."""
+
+    precision: int | None = None
+    """The planes that define the distances of a QBit search."""
+
+    bytes_read: int = 0
+
+    bytes_prepared: int = 0
+    """Further bytes that were read once, to prepare this search and later ones."""
+
+    @property
+    def selectivity(self) -> float:
+        """The share of the rows that passed `allow`."""
+        return self.allowed / self.rows if self.rows else 1.0
+
+    def __str__(self) -> str:
+        lines = {
+            "strategy": f"{self.strategy}: {self.method}, on {self.backend}",
+            "precision": self.precision,
+            "queries": f"{self.queries:,}",
+            "rows": f"{self.allowed:,} of {self.rows:,} allowed ({self.selectivity:.1%})",
+            "scored": f"{self.scored:,} distances",
+            "rescored": self.rescored and f"{self.rescored:,} candidates",
+            "read": self.bytes_read and f"{self.bytes_read:,} bytes",
+            "prepared": self.bytes_prepared and f"{self.bytes_prepared:,} bytes, once",
+        }
+        return "\n".join(f"{label:<10}{value}" for label, value in lines.items() if value)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbors:
+    """The nearest rows to each query, by distance and then by id."""
+
+    ids: np.ndarray
+    """int64, of shape (queries, k), padded with −1."""
+
+    distances: np.ndarray
+    """float64, of shape (queries, k), padded with infinity."""
+
+    plan: Plan
+
+    estimated: bool = False
+    """Whether the distances come from less than the full vectors."""
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of rows found for each query."""
+        return (self.ids != NO_ID).sum(axis=1)
+
+    def recall(self, truth: "Neighbors") -> float:
+        """Return the share of the ids in `truth` that these results hold too."""
+        if len(truth.ids) != len(self.ids):
+            raise ValueError(f"truth has {len(truth.ids)} queries, not {len(self.ids)}")
+        pairs = zip(truth.ids, self.ids, strict=True)
+        found = sum(np.isin(wanted[wanted != NO_ID], got).sum() for wanted, got in pairs)
+        total = truth.counts.sum()
+        return float(found / total) if total else 1.0
+
+
+def padded(ids: np.ndarray, distances: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Widen results to k columns."""
+    if ids.shape[1] == k:
+        return ids, distances
+    margin = ((0, 0), (0, k - ids.shape[1]))
+    return (
+        np.pad(ids, margin, constant_values=NO_ID),
+        np.pad(distances, margin, constant_values=np.inf),
+    )

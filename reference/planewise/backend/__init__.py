@@ -1,0 +1,14 @@
+"""The interface that a backend implements.
+
+A backend is an object registered under the entry point group `planewise.backends`. It
+has an attribute for each system it supports, and that attribute has any of the methods
+of the system's protocol. Whatever is missing falls back to the reference.
+
+Arguments arrive checked. Arrays are C-contiguous and aligned unless a docstring says
+otherwise, and may be read-only. Methods are called from several threads at once.
+`threads` is the most threads that one call may use; it never changes a result.
+"""
+
+from planewise.backend._protocols import Backend, QBitKernels, Scan, TopK, Work
+
+__all__ = ["Backend", "QBitKernels", "Scan", "TopK", "Work"]

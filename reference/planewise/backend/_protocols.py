@@ -1,0 +1,117 @@
+"""One protocol a system, and the plain data that crosses it."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from planewise.spec.exact.metrics import Metric
+from planewise.spec.qbit.planes import Column, plane_bytes
+from planewise.spec.qbit.reading import Reading
+
+
+class Backend(Protocol):
+    """What an entry point names. Loading it should import nothing heavy."""
+
+    name: str
+
+    priority: int
+    """The installed backend with the highest is the default. The reference has 0."""
+
+    def describe(self) -> str:
+        """Say in a line how the backend runs here, with the CPU features it uses."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Which rows of a QBit column to measure, and how."""
+
+    column: Column
+    reading: Reading
+    metric: Metric
+
+    rows: np.ndarray | None = None
+    """Distinct int64 row numbers, rising. None means every row."""
+
+    memo: dict[Any, Any] = field(default_factory=dict)
+    """A place for whatever the backend derives from the column and wants to keep.
+
+    Every scan of one column brings the same dict. Rows may be appended between scans,
+    but never change. The `nbytes` of each value counts towards the column's memory.
+    """
+
+    @property
+    def count(self) -> int:
+        """The number of rows to measure."""
+        return self.column.rows if self.rows is None else len(self.rows)
+
+    @property
+    def row_bytes(self) -> int:
+        """The bytes of one row in the planes that the reading needs."""
+        groups = len(self.column.planes)
+        return groups * self.reading.precision * plane_bytes(self.column.stride)
+
+    def row_numbers(self) -> np.ndarray:
+        """Return the rows to measure, spelled out."""
+        return np.arange(self.column.rows, dtype=np.int64) if self.rows is None else self.rows
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a call cost, over all its queries. Unlike results, this may vary."""
+
+    scored: int = 0
+    """Distances computed the specification's way."""
+
+    bytes_read: int = 0
+    """Bytes of stored or derived data that were read."""
+
+    bytes_prepared: int = 0
+    """Further bytes read once, to derive something that later calls reuse."""
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(
+            self.scored + other.scored,
+            self.bytes_read + other.bytes_read,
+            self.bytes_prepared + other.bytes_prepared,
+        )
+
+
+@dataclass(frozen=True)
+class TopK:
+    """The nearest rows to each query, nearest first."""
+
+    ids: np.ndarray
+    """int64, of shape (queries, k)."""
+
+    distances: np.ndarray
+    """float64, of shape (queries, k)."""
+
+    work: Work = Work()
+
+    method: str = "scan"
+    """A few words on how the backend went about it, for `Plan`."""
+
+
+class QBitKernels(Protocol):
+    """The attribute `qbit`. Each method matches its namesake in `planewise.spec.qbit`."""
+
+    def transpose(self, vectors: np.ndarray, out: Column, threads: int) -> None:
+        """Write the planes of `vectors`, which have `out`'s element type, into `out`."""
+
+    def untranspose(self, column: Column, rows: np.ndarray, threads: int) -> np.ndarray:
+        """Return the stored vectors with these int64 row numbers, in the order given."""
+
+    def distances(self, scan: Scan, query: np.ndarray, threads: int) -> np.ndarray:
+        """Return the float64 distance to each row of the scan."""
+
+    def top_k(self, scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
+        """Return the nearest rows. There is at least one query, and 1 ≤ k ≤ `scan.count`."""
+
+
+SYSTEMS: dict[str, type] = {"qbit": QBitKernels}
+
+
+def operations(system: str) -> list[str]:
+    """Return the names of the methods in a system's protocol."""
+    return [name for name in vars(SYSTEMS[system]) if not name.startswith("_")]

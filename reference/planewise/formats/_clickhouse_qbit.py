@@ -1,0 +1,95 @@
+"""A QBit column in ClickHouse's Native and RowBinary formats."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from planewise.formats import FormatError
+from planewise.formats._qbit_layout import Layout
+from planewise.formats._wire import Cursor, string, varint
+from planewise.spec.qbit.elements import ELEMENTS, Element
+
+TYPE_NAMES = {"int8": "Int8", "bfloat16": "BFloat16", "float32": "Float32", "float64": "Float64"}
+TYPE_PATTERN = re.compile(
+    rf"QBit\(({'|'.join(TYPE_NAMES.values())}), (\d{{1,9}})(?:, (\d{{1,9}}))?\)"
+)
+
+
+def type_name(layout: Layout) -> str:
+    """Return a column's type as ClickHouse spells it."""
+    stride = "" if layout.groups == 1 else f", {layout.stride}"
+    return f"QBit({TYPE_NAMES[layout.element.name]}, {layout.dimension}{stride})"
+
+
+def write_native(layout: Layout, planes: np.ndarray, name: str) -> bytes:
+    """Return one block: the counts of columns and rows, a name, a type, then the planes."""
+    head = varint(1) + varint(planes.shape[2]) + string(name) + string(type_name(layout))
+    return b"".join([head, *(plane.reshape(-1).data for group in planes for plane in group)])
+
+
+def read_native(data: Any) -> tuple[Layout, list[np.ndarray]]:
+    """Return the layout of a one-column result and the planes of each of its blocks."""
+    cursor = Cursor("Native data", data)
+    layout, planes = _read_block(cursor)
+    blocks = [planes]
+    while cursor.left:
+        other, planes = _read_block(cursor)
+        if other != layout:
+            raise cursor.error("its blocks differ in type")
+        blocks.append(planes)
+    return layout, blocks
+
+
+def _read_block(cursor: Cursor) -> tuple[Layout, np.ndarray]:
+    columns, rows = cursor.varint(), cursor.varint()
+    if columns != 1:
+        raise cursor.error(f"it has {columns:,} columns; select the QBit column alone")
+    cursor.string()  # The column's name
+    spelled = cursor.string()
+    match = TYPE_PATTERN.fullmatch(spelled)
+    if not match:
+        raise cursor.error(f"the column is of type {spelled[:80]!r}, not QBit")
+    try:
+        layout = Layout.checked(
+            ELEMENTS[match[1].lower()], int(match[2]), int(match[3] or match[2])
+        )
+    except ValueError as error:
+        raise cursor.error(str(error)) from None
+    planes = np.frombuffer(cursor.take(rows * layout.row_bytes), np.uint8)
+    planes = planes.reshape(layout.shape(rows))
+    if layout.stride % 8 and (planes[..., 0] >> layout.stride % 8).any():
+        raise cursor.error("the padding bits of a plane are not zero")
+    return layout, planes
+
+
+def write_row_binary(vectors: np.ndarray, element: Element) -> bytes:
+    """Return each row as its length and its little-endian elements."""
+    length = np.frombuffer(varint(vectors.shape[1]), np.uint8)
+    words = vectors.view(element.word).astype(element.word.newbyteorder("<"), copy=False)
+    return np.hstack([np.tile(length, (len(vectors), 1)), words.view(np.uint8)]).tobytes()
+
+
+def read_row_binary(data: Any, element: Element, dimension: int | None) -> np.ndarray:
+    """Undo `write_row_binary`."""
+    cursor = Cursor("RowBinary data", data)
+    if not cursor.left:
+        if dimension is None:
+            raise FormatError("empty RowBinary data does not tell its dimension; pass dimension=")
+        return np.empty((0, dimension), element.dtype)
+    found = cursor.varint()
+    if dimension not in (None, found):
+        raise cursor.error(f"row 0 has {found:,} elements, not {dimension:,}")
+    head = cursor.position
+    cursor.take(found * element.width // 8)
+
+    count, rest = divmod(len(cursor.data), cursor.position)
+    rows = np.frombuffer(cursor.data, np.uint8, count * cursor.position).reshape(count, -1)
+    wrong = np.flatnonzero((rows[:, :head] != rows[0, :head]).any(axis=1))
+    if len(wrong) or rest:
+        raise FormatError(
+            f"bad RowBinary data: row {wrong[0] if len(wrong) else count} is cut short or "
+            f"does not have {found:,} elements of {element.name}"
+        )
+    words = rows[:, head:].copy().view(element.word.newbyteorder("<"))
+    return words.astype(element.word, copy=False).view(element.dtype)
