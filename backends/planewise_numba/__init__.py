@@ -1,0 +1,34 @@
+"""The SIMD backend of planewise. Its only public name is the entry point, `backend`.
+
+Work is done at two levels. *Routines* are inner loops written as explicit vector IR
+(`_simd`), compiled by llvmlite for this processor and for one shape of problem. *Kernels*
+are numba functions that hold the control flow and call routines through their addresses,
+so each kernel is compiled once whatever routines it is given.
+
+Importing this package imports neither numba nor llvmlite.
+"""
+
+from functools import cached_property
+
+from planewise.backend import QBitKernels
+
+__all__ = ["backend"]
+
+
+class _Numba:
+    name = "numba"
+    priority = 100
+
+    def describe(self) -> str:
+        from planewise_numba._runtime.target import host
+
+        return str(host())
+
+    @cached_property
+    def qbit(self) -> QBitKernels:
+        from planewise_numba._qbit.kernels import NumbaQBit
+
+        return NumbaQBit()
+
+
+backend = _Numba()

@@ -1,0 +1,188 @@
+"""Ruling rows out with one-byte codes and a proven bound. docs/screening.md derives it.
+
+A vector x is approximated by x̂ = scale · codes, and `error` bounds ‖x − x̂‖. With `dot`
+the integer product of a row's codes and a query's, the row is ruled out only if
+
+    merit + error · slope + offset < 0,  where  merit = scale · gain · dot + size · weight.
+
+`scale`, `size` and `error` belong to the row; `gain` and `weight` to the query; `slope` and
+`offset` follow from the query and the k-th best distance so far. A NaN rules nothing
+out, and that is how a vector too large, too small or not finite is sent to be measured.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from planewise.spec.exact.summation import LANES
+from planewise_numba._exact.metrics import COSINE, IP, L2, L2SQ
+from planewise_numba._exact.tiles import new_tile
+from planewise_numba._runtime.jit import call, helper, kernel
+from planewise_numba._runtime.routine import Routine
+from planewise_numba._runtime.target import host
+from planewise_numba._simd.lanes import fold
+from planewise_numba._simd.language import Code, Pointer, Value, Variable
+from planewise_numba._simd.octets import weight_limit
+
+MAX_DIMENSION = 1 << 15
+"""Up to here, a sum of byte products fits in 32 bits."""
+
+BIAS = 128
+"""Codes are stored with this added, as the processor multiplies unsigned by signed."""
+
+TAME = 2.0**30
+"""Vectors whose length is within this factor of 1 can be screened in float32."""
+
+KEEP_ALL = 2.0**120
+"""An offset that outweighs any tame merit, and yet is finite."""
+
+SCALE, SIZE, ERROR = range(3)
+"""The lines of an array of row factors."""
+
+GAIN, WEIGHT, SLOPE, OFFSET, LENGTH, QUERY_ERROR = range(6)
+"""The lines of an array of query factors."""
+
+
+@Routine
+def profile(
+    code: Code,
+    tile: Pointer,
+    count: Value,
+    pitch: Value,
+    codes: Pointer,
+    out: Pointer,
+    *,
+    dtype: str,
+    limit: int,
+) -> None:
+    """Write four float32 a row: the scale, Σ x̂², Σ (x − x̂)² and Σ x².
+
+    With a `limit`, first round the row to codes of at most that size. With none, the codes
+    and the scale are in place already.
+    """
+    tile, out = tile.to(dtype), out.to(np.float32)
+    with code.loop(0, count) as row:
+        first = row * pitch
+        if limit:
+            largest = Variable(code.zeros(LANES, np.float32))
+            with code.loop(first, first + pitch, LANES) as at:
+                largest.value = abs(tile.load(at, LANES).astype(np.float32)).max(largest.value)
+            out[row * 4] = fold(largest.value, Value.max) * (1 / limit)
+        scale = out[row * 4]
+        inverse = code.constant(1, np.float32) / scale
+        totals = [Variable(code.zeros(LANES, np.float32)) for _ in range(3)]
+        with code.loop(first, first + pitch, LANES) as at:
+            x = tile.load(at, LANES).astype(np.float32)
+            if limit:  # Adding 2²³ rounds to an integer and leaves it in the low bits.
+                shifted = x * inverse + (2.0**23 + BIAS)
+                codes[at] = shifted.view(np.uint32).astype(np.uint8)
+                near = (shifted - (2.0**23 + BIAS)) * scale
+            else:
+                near = (codes.load(at, LANES).astype(np.int32) - BIAS).astype(np.float32) * scale
+            for total, term in zip(totals, (near, x - near, x), strict=True):
+                total.value += term * term
+        for place, total in enumerate(totals, 1):
+            out[row * 4 + place] = fold(total.value)
+
+
+@helper
+def rounding(pitch: int) -> float:
+    """Return ε: twice the relative error that any float32 sum here can have, and more."""
+    return (pitch / LANES + 32) * 2.0**-23
+
+
+@helper
+def _approximation(metric: int, sums: np.ndarray, epsilon: float) -> tuple[float, float, float]:
+    """Return the scale, ‖x̂‖ and the error from a `profile`; under cosine, of x / ‖x‖."""
+    whole = math.sqrt(float(sums[3]))
+    length, error = math.sqrt(float(sums[1])), math.sqrt(float(sums[2]))
+    if not (1 / TAME <= whole <= TAME and length + error <= TAME):
+        return 0.0, math.nan, 0.0
+    unit = 1 / whole if metric == COSINE else 1.0
+    return unit * sums[0], unit * length, unit * (error + 4 * epsilon * (length + error))
+
+
+@helper
+def set_row_factors(
+    metric: int, pitch: int, sums: np.ndarray, factors: np.ndarray, first: int
+) -> None:
+    """Turn the `profile` of some rows into their factors, from column `first` on."""
+    epsilon = rounding(pitch)
+    for row in range(len(sums)):
+        scale, size, error = _approximation(metric, sums[row], epsilon)
+        if metric != IP:
+            reach = size + error
+            size = (size - error) * reach / 2 - 4 * epsilon * reach * reach
+        factors[SCALE, first + row] = scale
+        factors[SIZE, first + row] = size
+        factors[ERROR, first + row] = error
+
+
+@helper
+def set_limit(metric: int, pitch: int, factors: np.ndarray, query: int, worst: float) -> None:
+    """Set a query's slope and offset to rule out only rows farther than `worst`."""
+    epsilon = rounding(pitch)
+    length, error = float(factors[LENGTH, query]), float(factors[QUERY_ERROR, query])
+    if metric == IP:
+        slope, offset = length + error, worst + epsilon * abs(worst)
+    else:
+        radius = worst
+        if metric == L2SQ:
+            radius = math.sqrt(worst)
+        elif metric != L2:
+            radius = math.sqrt(2 * (worst + 2 * epsilon))
+        slope = radius * (1 + epsilon) + error
+        reach = slope + length
+        offset = (slope - length) * reach / 2 + 4 * epsilon * reach * reach
+    tame = abs(offset) < KEEP_ALL
+    factors[SLOPE, query] = slope if tame else 0.0
+    factors[OFFSET, query] = offset if tame else KEEP_ALL
+
+
+@kernel
+def _set_query_factors(
+    routine: int,
+    metric: int,
+    queries: np.ndarray,
+    codes: np.ndarray,
+    sums: np.ndarray,
+    factors: np.ndarray,
+) -> None:
+    count, pitch = queries.shape
+    call(routine, queries, count, pitch, codes, sums)
+    for query in range(count):
+        scale, length, error = _approximation(metric, sums[query], rounding(pitch))
+        factors[GAIN, query] = scale if length == length else math.nan
+        factors[WEIGHT, query] = error if metric == IP else -1.0
+        factors[SLOPE, query], factors[OFFSET, query] = 0.0, KEEP_ALL
+        factors[LENGTH, query], factors[QUERY_ERROR, query] = length, error
+
+
+class Probes(NamedTuple):
+    """Queries, ready to screen with."""
+
+    codes: np.ndarray
+    """int8, one line a query."""
+
+    factors: np.ndarray
+    """float32, one column a query. At first they rule nothing out."""
+
+
+def new_probes(metric: int, queries: np.ndarray) -> Probes:
+    """Round a tile of queries to bytes."""
+    routine = profile(dtype=queries.dtype.name, limit=weight_limit(host()))
+    codes = new_tile(len(queries), queries.shape[1], np.uint8)
+    sums, factors = np.empty((len(queries), 4), np.float32), np.empty((6, len(queries)), np.float32)
+    _set_query_factors(routine.address, metric, queries, codes, sums, factors)
+    return Probes((codes ^ BIAS).view(np.int8), factors)
+
+
+def merit_of(dot: Value, scale: Value, size: Value, gain: Value, weight: Value) -> Value:
+    """Emit the part of the test that does not depend on the best distances so far."""
+    return dot.astype(np.float32) * scale * gain + size * weight
+
+
+def survives(merit: Value, error: Value, slope: Value, offset: Value) -> Value:
+    """Emit the test."""
+    return ~(merit + error * slope + offset < 0)

@@ -1,0 +1,28 @@
+"""Tiles: a few decoded vectors, zero-padded to whole rounds of lanes, that stay in cache."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from planewise.spec.exact.summation import LANES
+
+SLACK = 512
+"""Elements after the last row that a routine may scribble on."""
+
+
+def pitch_of(dimension: int) -> int:
+    """Return the padded length of a row."""
+    return -(-dimension // LANES) * LANES
+
+
+def new_tile(rows: int, pitch: int, dtype: DTypeLike) -> np.ndarray:
+    """Return a matrix of zeros that starts on a cache line and has `SLACK` after it."""
+    block = np.zeros(rows * pitch + SLACK + 64, dtype)
+    start = -block.ctypes.data % 64 // block.itemsize
+    return block[start : start + rows * pitch].reshape(rows, pitch)
+
+
+def as_tile(vectors: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Copy vectors into a tile."""
+    tile = new_tile(len(vectors), pitch_of(vectors.shape[1]), dtype)
+    tile[:, : vectors.shape[1]] = vectors
+    return tile

@@ -1,0 +1,190 @@
+"""Search for many queries: decode a tile once, and screen it with a byte matrix product."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planewise.backend import Scan, TopK, Work
+from planewise_numba._exact.best import Best, merged, new_best, offer
+from planewise_numba._exact.metrics import CODES, measure
+from planewise_numba._exact.screen import (
+    BIAS,
+    ERROR,
+    GAIN,
+    OFFSET,
+    SCALE,
+    SIZE,
+    SLOPE,
+    WEIGHT,
+    merit_of,
+    new_probes,
+    profile,
+    set_limit,
+    set_row_factors,
+    survives,
+)
+from planewise_numba._exact.tiles import as_tile, new_tile
+from planewise_numba._qbit.reader import read
+from planewise_numba._qbit.scan import Bench, new_bench
+from planewise_numba._runtime.jit import call, kernel, trailing_zeros
+from planewise_numba._runtime.routine import Routine
+from planewise_numba._runtime.target import Target, host
+from planewise_numba._runtime.threads import Chunks, share
+from planewise_numba._simd.lanes import mask_bits
+from planewise_numba._simd.language import Code, Pointer, Value, Variable, concatenate
+from planewise_numba._simd.octets import add_products
+
+TILE_BYTES = 3 << 16
+
+
+def patch_shape(target: Target) -> tuple[int, int]:
+    """Return how many rows, and how many registers of queries, fill the register file."""
+    return (6, 4) if target.vector_bytes == 64 else (4, 2)
+
+
+@Routine
+def multiply(
+    code: Code,
+    codes: Pointer,
+    count: Value,
+    pitch: Value,
+    row_factors: Pointer,
+    row_pitch: Value,
+    panel: Pointer,
+    depth: Value,
+    biases: Pointer,
+    factors: Pointer,
+    factor_pitch: Value,
+    survivors: Pointer,
+) -> None:
+    """Write a word for each row, with a bit for each query of a panel that it survives.
+
+    A lane belongs to a query, so no sum crosses lanes. `panel` holds four codes of each
+    query in turn, `depth` times.
+    """
+    panel, biases, survivors = panel.to(np.int32), biases.to(np.int32), survivors.to(np.int64)
+    row_factors, factors = row_factors.to(np.float32), factors.to(np.float32)
+    lanes, (rows, registers) = code.target.vector_bytes // 4, patch_shape(code.target)
+    queries = lanes * registers
+
+    with code.loop(0, count, rows) as first:
+        sums = [
+            [Variable(biases.load(n * lanes, lanes)) for n in range(registers)] for _ in range(rows)
+        ]
+        lines = [(codes + (first + row) * pitch).to(np.int32) for row in range(rows)]
+        with code.loop(0, depth) as step:
+            weights = [panel.load(step * queries + n * lanes, lanes) for n in range(registers)]
+            for line, totals in zip(lines, sums, strict=True):
+                four = line[step].broadcast(lanes)
+                for total, weight in zip(totals, weights, strict=True):
+                    total.value = add_products(total.value, four, weight)
+
+        dots = code.scratch(rows * queries, np.int32)
+        for row, totals in enumerate(sums):
+            dots[row * queries] = concatenate([total.value for total in totals])
+        with code.loop(0, rows) as at:
+            scale, size, error = (
+                row_factors[row_pitch * name + first + at] for name in (SCALE, SIZE, ERROR)
+            )
+            gain, weight, slope, offset = (
+                factors.load(factor_pitch * name, queries) for name in (GAIN, WEIGHT, SLOPE, OFFSET)
+            )
+            merit = merit_of(dots.load(at * queries, queries), scale, size, gain, weight)
+            survivors[first + at] = mask_bits(survives(merit, error, slope, offset))
+
+
+class Panels(NamedTuple):
+    """The queries, packed for `multiply`."""
+
+    multiply: int
+    codes: np.ndarray
+    """One line a panel."""
+    biases: np.ndarray
+    """One line a panel."""
+    depth: int
+    queries: np.ndarray
+
+
+class Coded(NamedTuple):
+    """One thread's room for a tile in bytes."""
+
+    profile: int
+    codes: np.ndarray
+    sums: np.ndarray
+    factors: np.ndarray
+    survivors: np.ndarray
+
+
+def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
+    """Return the nearest rows to a tile of queries."""
+    rows, (patch_rows, registers) = scan.row_numbers(), patch_shape(host())
+    size, depth = registers * host().vector_bytes // 4, -(-scan.column.dimension // 4)
+    probes, spare = new_probes(CODES[scan.metric], queries), -len(queries) % size
+    codes = np.pad(probes.codes[:, : 4 * depth], ((0, spare), (0, 0)))
+    packed = codes.view(np.int32).reshape(-1, size, depth).swapaxes(1, 2).reshape(-1, size * depth)
+    biases = (-BIAS * codes.sum(axis=1)).astype(np.int32).reshape(-1, size)
+    panels = Panels(multiply().address, as_tile(packed, np.int32), biases, depth, queries)
+
+    def worker(chunks: Chunks) -> tuple[Best, int]:
+        bench, best = new_bench(scan, TILE_BYTES, patch_rows), new_best(len(queries), k)
+        height, pitch = bench.tile.shape
+        coded = Coded(
+            profile(dtype=queries.dtype.name, limit=127).address,
+            new_tile(height, pitch, np.uint8),
+            np.zeros((height, 4), np.float32),
+            np.zeros((3, height), np.float32),
+            np.zeros(height, np.int64),
+        )
+        factors = np.zeros((len(probes.factors), len(codes)), np.float32)
+        factors[:, : len(queries)] = probes.factors
+        factors[OFFSET, len(queries) :] = -1  # The queries that pad the last panel keep nothing.
+        return best, sum(_search(bench, coded, panels, factors, rows[a:b], best) for a, b in chunks)
+
+    cost = queries[0].nbytes + codes.size // 16
+    found, counts = zip(*share(worker, len(rows), cost, threads), strict=True)
+    work = Work(sum(counts), len(rows) * scan.row_bytes)
+    return TopK(*merged(found, k), work, "screened by a byte matrix product")
+
+
+@kernel
+def _search(
+    bench: Bench, coded: Coded, panels: Panels, factors: np.ndarray, rows: np.ndarray, best: Best
+) -> int:
+    """Offer each query's heap every row that could enter it. Return how many pairs that was."""
+    (height, pitch), size = bench.tile.shape, panels.biases.shape[1]
+    metric, scored = bench.ruler.metric, 0
+    for start in range(0, len(rows), height):
+        tile = bench.tile[: read(bench.reader, rows[start:], bench.tile)]
+        call(coded.profile, tile, len(tile), pitch, coded.codes, coded.sums)
+        set_row_factors(metric, pitch, coded.sums[: len(tile)], coded.factors, 0)
+        for panel in range(len(panels.codes)):
+            call(
+                panels.multiply,
+                coded.codes,
+                len(tile),
+                pitch,
+                coded.factors,
+                height,
+                panels.codes[panel],
+                panels.depth,
+                panels.biases[panel],
+                factors[0, panel * size :],
+                factors.shape[1],
+                coded.survivors,
+            )
+            for line in range(len(tile)):
+                survivors = coded.survivors[line]
+                while survivors:
+                    query = panel * size + trailing_zeros(survivors)
+                    survivors &= survivors - 1
+                    if query >= len(panels.queries):
+                        break
+                    measure(
+                        bench.ruler, tile[line : line + 1], panels.queries[query], bench.distances
+                    )
+                    distances, distance = best.distances[query], bench.distances[0]
+                    scored += 1
+                    if not distance > distances[0]:
+                        offer(distances, best.ids[query], distance, rows[start + line])
+                        set_limit(metric, pitch, factors, query, distances[0])
+    return scored

@@ -1,0 +1,83 @@
+"""Setting `codec.decode` up for a column and a reading."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from planewise.spec.qbit.elements import BFLOAT16, FLOAT32, FLOAT64, INT8, Element
+from planewise.spec.qbit.planes import Column
+from planewise.spec.qbit.reading import Reading, values_of
+from planewise_numba._exact.tiles import new_tile, pitch_of
+from planewise_numba._qbit.codec import KEEP, TABLE, Output, decode, new_source
+from planewise_numba._runtime.jit import call, helper
+
+
+class Reader(NamedTuple):
+    """A compiled `decode` and its source. The column must outlive it."""
+
+    address: int
+    source: np.ndarray
+
+
+@helper
+def read(reader: Reader, rows: np.ndarray, tile: np.ndarray) -> int:
+    """Decode the first of some rows, as many as the tile holds. Return how many."""
+    count = min(len(rows), len(tile))
+    call(reader.address, reader.source, rows, count, tile, tile.shape[1])
+    return count
+
+
+def value_type(element: Element, reading: Reading) -> str:
+    """Return the type of a tile. Float64 holds every sum of Int8 products exactly."""
+    return "float64" if element in (INT8, FLOAT64) and not reading.quantized else "float32"
+
+
+def value_reader(column: Column, reading: Reading) -> Reader:
+    """Return a reader that does what `planewise.spec.qbit.reading.read` does."""
+    address, rule = _compiled(column.element, reading)
+    source = new_source(column, list(range(reading.precision)))
+    source[KEEP : TABLE + 1] = rule
+    return Reader(address, source)
+
+
+def code_reader(column: Column, planes: list[int], table: np.ndarray) -> Reader:
+    """Return a reader of `table[i]`, where bit j of i comes from `planes[j]`."""
+    source = new_source(column, (planes + planes[:1] * 8)[7::-1])
+    source[KEEP], source[TABLE] = (1 << len(planes)) - 1, table.ctypes.data
+    return Reader(decode(planes=8, dtype="uint8", output="codes").address, source)
+
+
+def tile_for(column: Column, dtype: str, size: int, multiple: int = 1) -> np.ndarray:
+    """Return a tile of about `size` bytes, with a multiple of some number of rows."""
+    pitch = pitch_of(column.dimension)
+    rows = min(size // (pitch * np.dtype(dtype).itemsize), 256)
+    return new_tile(max(1, rows // multiple) * multiple, pitch, dtype)
+
+
+@cache
+def _compiled(element: Element, reading: Reading) -> tuple[int, np.ndarray]:
+    """Return the routine for a reading, and the fields of a source from KEEP to TABLE."""
+    precision, dtype = reading.precision, value_type(element, reading)
+    stored = FLOAT32 if element == BFLOAT16 else element  # A BFloat16 is half a Float32.
+    sign = 1 << (stored.width - 1)
+    keep = 2 * sign - (2 * sign >> precision)
+    fills = reading.fill == "midpoint" and element.exponent_bits < precision < element.width
+    infinity = sign - (sign >> stored.exponent_bits)
+
+    output: Output = "integers" if element == INT8 else "floats"
+    table = 0
+    if precision == 1 or reading.quantized:
+        output = "signs" if precision == 1 else "levels"
+        table = _table(element, reading).ctypes.data
+    planes = 1 if precision == 1 else -(-precision // 8) * 8
+    rule = np.array([keep, fills * sign >> precision, 1, max(infinity - 1, 0), table], np.uint64)
+    return decode(planes=planes, dtype=dtype, output=output).address, rule.view(np.int64)
+
+
+@cache
+def _table(element: Element, reading: Reading) -> np.ndarray:
+    """Return the value of each sign, or of each Lloyd-Max code. It is kept for good."""
+    words = [0, 1 << (element.width - 1)] if reading.precision == 1 else range(256)
+    values = values_of(np.array(words, element.word), element, reading)
+    return values.astype(value_type(element, reading))

@@ -1,0 +1,48 @@
+"""The processor that code is compiled for."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import llvmlite.binding as llvm
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
+
+NOTABLE = ("ssse3", "avx2", "avxvnni", "avx512bw", "avx512vbmi", "avx512vnni", "gfni", "neon")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A processor, as LLVM names it."""
+
+    triple: str
+    cpu: str
+    features: str
+    """Such as `+avx2,-gfni`."""
+
+    def has(self, *features: str) -> bool:
+        """Tell whether every one of some features is on."""
+        return all(f"+{feature}" in self.features.split(",") for feature in features)
+
+    @property
+    def vector_bytes(self) -> int:
+        """The width of a register that can do arithmetic on bytes."""
+        return 64 if self.has("avx512bw") else 32 if self.has("avx2") else 16
+
+    def machine(self) -> llvm.TargetMachine:
+        """Return a new code generator."""
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        return llvm.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.cpu, features=self.features, opt=2, jit=True
+        )
+
+    def __str__(self) -> str:
+        used = " ".join(filter(self.has, NOTABLE)) or "portable code"
+        return f"{self.cpu}, {8 * self.vector_bytes}-bit vectors: {used}"
+
+
+@cache
+def host() -> Target:
+    """Return numba's target, so `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` rule routines too."""
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return Target(llvm.get_process_triple(), config.CPU_NAME or llvm.get_host_cpu_name(), features)

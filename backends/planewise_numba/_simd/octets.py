@@ -1,0 +1,128 @@
+"""Operations on vectors of bytes. Each takes the best route that the target has."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from planewise_numba._runtime.target import Target
+from planewise_numba._simd.lanes import deinterleave, interleave
+from planewise_numba._simd.language import Pointer, Value, concatenate
+
+
+def transpose_bits(vectors: Sequence[Value]) -> list[Value]:
+    """Make bit j of result k from bit k of vector j, in every byte of eight vectors.
+
+    Three rounds swap blocks of 4, 2 and 1 bits between pairs of vectors. No byte moves.
+    """
+    rows = [vector.view(np.uint32) for vector in vectors]
+    for step, low_bits in ((4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        high_bits = low_bits << step
+        for j in range(8):
+            if not j & step:
+                low, high = rows[j], rows[j + step]
+                rows[j] = low & low_bits | (high << step) & high_bits
+                rows[j + step] = (low >> step) & low_bits | high & high_bits
+    return [row.view(np.uint8) for row in rows]
+
+
+def bytes_from_planes(planes: Sequence[Value]) -> Value:
+    """Turn eight planes, most significant first, into one byte an element, in order."""
+    size = planes[0].lanes
+    if not _has_affine(planes[0].code.target):
+        return interleave(transpose_bits([plane[::-1] for plane in reversed(planes)]))
+    matrices = concatenate(planes)[np.arange(8 * size).reshape(8, size).T[::-1]]
+    return _transpose_matrices(matrices, [1 << bit for bit in range(8)])
+
+
+def planes_from_bytes(elements: Value) -> list[Value]:
+    """Undo `bytes_from_planes`."""
+    if not _has_affine(elements.code.target):
+        return [plane[::-1] for plane in reversed(transpose_bits(deinterleave(elements, 8)))]
+    matrices = _transpose_matrices(elements[::-1], [0x80 >> bit for bit in range(8)])
+    return matrices[np.arange(elements.lanes).reshape(-1, 8).T].split(elements.lanes // 8)
+
+
+def _has_affine(target: Target) -> bool:
+    return target.has("gfni", "avx512bw", "avx512vbmi")
+
+
+def _transpose_matrices(matrices: Value, columns: list[int]) -> Value:
+    """Pick columns of 8 × 8 bit matrices: one GFNI instruction does eight matrices."""
+    code, name = matrices.code, "llvm.x86.vgf2p8affineqb.512"
+    picks, nothing = code.constant(columns * 8, np.uint8), code.constant(0, np.uint8)
+    return concatenate(
+        [code.intrinsic(name, np.uint8, 64, picks, part, nothing) for part in matrices.split(64)]
+    )
+
+
+def look_up(table: Pointer, indices: Value, bits: int) -> Value:
+    """Return `table[i]` for a register of indices below 2^bits. The table has 256 bytes."""
+    code, lanes = indices.code, indices.lanes
+
+    def among(start: int, bits: int, reach: int, shuffle: Callable[[Pointer], Value]) -> Value:
+        """A shuffle reaches 2^reach entries; the higher bits choose between shuffles."""
+        if bits <= reach:
+            return shuffle(table + start)
+        half = 1 << (bits - 1)
+        lower, upper = (among(at, bits - 1, reach, shuffle) for at in (start, start + half))
+        on_top = (indices.view(np.uint16) << (8 - bits)).view(np.int8)
+        return (on_top < 0).choose(upper, lower)
+
+    def permute(part: Pointer) -> Value:
+        if bits <= 6:
+            name, operands = "permvar", [part.load(0, 64), indices]
+        else:
+            name, operands = "vpermi2var", [part.load(0, 64), indices, part.load(64, 64)]
+        return code.intrinsic(f"llvm.x86.avx512.{name}.qi.512", np.uint8, 64, *operands)
+
+    def shuffle(part: Pointer) -> Value:
+        name = {16: "ssse3.pshuf.b.128", 32: "avx2.pshuf.b", 64: "avx512.pshuf.b.512"}[lanes]
+        entries = concatenate([part.load(0, 16)] * (lanes // 16))
+        low = indices & 15 if bits == 8 else indices  # An index with its top bit set gives 0.
+        return code.intrinsic(f"llvm.x86.{name}", np.uint8, lanes, entries, low)
+
+    if lanes == 64 and code.target.has("avx512vbmi"):
+        return among(0, bits, 7, permute)
+    if code.target.has("ssse3"):
+        return among(0, bits, 4, shuffle)
+    if bits <= 2:
+        return among(0, bits, 0, lambda entry: entry[0])
+    return table.gather(indices)
+
+
+def _has_vnni(target: Target) -> bool:
+    return target.has({64: "avx512vnni", 32: "avxvnni"}.get(target.vector_bytes, "none"))
+
+
+def weight_limit(target: Target) -> int:
+    """Return the greatest size of a signed byte in `add_products`.
+
+    Without VNNI, two products are first added in 16 bits: 2 · 255 · 64 still fits.
+    """
+    return 127 if _has_vnni(target) else 64
+
+
+def add_products(sums: Value, unsigned: Value, signed: Value) -> Value:
+    """Add the products of each four bytes of two registers to an int32 lane."""
+    code, lanes = sums.code, sums.lanes
+    if _has_vnni(code.target):
+        operands = sums, unsigned.view(np.int32), signed.view(np.int32)
+        return code.intrinsic(f"llvm.x86.avx512.vpdpbusd.{32 * lanes}", np.int32, lanes, *operands)
+    if code.target.has("ssse3"):
+        first, second = {
+            4: ("ssse3.pmadd.ub.sw.128", "sse2.pmadd.wd"),
+            8: ("avx2.pmadd.ub.sw", "avx2.pmadd.wd"),
+            16: ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512"),
+        }[lanes]
+        operands = (
+            unsigned.view(np.uint8),
+            signed.view(np.int8),
+            code.constant([1] * 2 * lanes, np.int16),
+        )
+        pairs = code.intrinsic(f"llvm.x86.{first}", np.int16, 2 * lanes, *operands[:2])
+        return sums + code.intrinsic(f"llvm.x86.{second}", np.int32, lanes, pairs, operands[2])
+    left, right = unsigned.view(np.uint16), signed.view(np.int16)
+    even = (left & 0xFF).view(np.int16) * (right << 8 >> 8)
+    odd = (left >> 8).view(np.int16) * (right >> 8)
+    pairs = (even + odd).view(np.int32)
+    return sums + (pairs << 16 >> 16) + (pairs >> 16)
