@@ -66,10 +66,10 @@ def result_size(queries: int, k: int) -> None:
 
 def candidates(k: int, oversample: Any) -> int:
     """Return ⌈k × oversample⌉, taking `oversample` as the decimal that it prints as."""
+    if type(oversample) is int and oversample >= 1:
+        return k * oversample
     if isinstance(oversample, bool) or not isinstance(oversample, numbers.Real):
         raise TypeError(f"oversample must be a number, not {oversample!r}")
     if not 1 <= float(oversample) < math.inf:
         raise ValueError(f"oversample must be finite and at least 1, not {oversample}")
-    if isinstance(oversample, int):
-        return k * oversample
     return math.ceil(k * Fraction(str(oversample)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planewise_numba._runtime.jit import helper
+from planewise_numba._runtime.jit import helper, kernel
 
 NOBODY = np.iinfo(np.int64).max
 
@@ -22,14 +22,30 @@ class Best(NamedTuple):
 
 def new_best(queries: int, k: int) -> Best:
     """Return heaps that hold no row yet."""
-    return Best(np.full((queries, k), np.nan), np.full((queries, k), NOBODY))
+    best = Best(np.empty((queries, k)), np.empty((queries, k), np.int64))
+    best.distances.fill(np.nan)
+    best.ids.fill(NOBODY)
+    return best
 
 
-def merged(parts: Sequence[Best], k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sorted ids and distances of the k best that several threads found."""
-    distances, ids = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
-    order = np.arange(len(ids))[:, np.newaxis], np.lexsort((ids, distances))[:, :k]
-    return ids[order], distances[order]
+def merged(parts: Sequence[Best], queries: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted ids and distances of the best that several threads found."""
+    for part in parts:
+        _absorb(parts[0], part, queries, part is not parts[0], part is parts[-1])
+    return parts[0].ids[:queries], parts[0].distances[:queries]
+
+
+@kernel
+def _absorb(best: Best, other: Best, queries: int, merge: bool, sort: bool) -> None:
+    k = best.ids.shape[1]
+    for query in range(queries):
+        distances, ids = best.distances[query], best.ids[query]
+        for place in range(k if merge else 0):
+            offer(distances, ids, other.distances[query, place], other.ids[query, place])
+        for last in range(k - 1 if sort else 0, 0, -1):  # Heapsort
+            distance, id_ = distances[last], ids[last]
+            distances[last], ids[last] = distances[0], ids[0]
+            offer(distances[:last], ids[:last], distance, id_)
 
 
 @helper

@@ -18,7 +18,7 @@ import numpy as np
 from planewise.spec.exact.summation import LANES
 from planewise_numba._exact.metrics import COSINE, IP, L2, L2SQ
 from planewise_numba._exact.tiles import new_tile
-from planewise_numba._runtime.jit import call, helper, kernel
+from planewise_numba._runtime.jit import call, helper
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.target import host
 from planewise_numba._simd.lanes import fold
@@ -33,6 +33,9 @@ BIAS = 128
 
 TAME = 2.0**30
 """Vectors whose length is within this factor of 1 can be screened in float32."""
+
+NEGLIGIBLE = 2.0**-60
+"""Smaller elements are profiled as 0, for a square that underflows is slow to compute."""
 
 KEEP_ALL = 2.0**120
 """An offset that outweighs any tame merit, and yet is finite."""
@@ -74,6 +77,7 @@ def profile(
         totals = [Variable(code.zeros(LANES, np.float32)) for _ in range(3)]
         with code.loop(first, first + pitch, LANES) as at:
             x = tile.load(at, LANES).astype(np.float32)
+            x = (abs(x) < NEGLIGIBLE).choose(code.zeros(LANES, np.float32), x)
             if limit:  # Adding 2²³ rounds to an integer and leaves it in the low bits.
                 shifted = x * inverse + (2.0**23 + BIAS)
                 codes[at] = shifted.view(np.uint32).astype(np.uint8)
@@ -95,8 +99,8 @@ def rounding(pitch: int) -> float:
 @helper
 def _approximation(metric: int, sums: np.ndarray, epsilon: float) -> tuple[float, float, float]:
     """Return the scale, ‖x̂‖ and the error from a `profile`; under cosine, of x / ‖x‖."""
-    whole = math.sqrt(float(sums[3]))
-    length, error = math.sqrt(float(sums[1])), math.sqrt(float(sums[2]))
+    whole = math.sqrt(np.float64(sums[3]))
+    length, error = math.sqrt(np.float64(sums[1])), math.sqrt(np.float64(sums[2]))
     if not (1 / TAME <= whole <= TAME and length + error <= TAME):
         return 0.0, math.nan, 0.0
     unit = 1 / whole if metric == COSINE else 1.0
@@ -119,11 +123,50 @@ def set_row_factors(
         factors[ERROR, first + row] = error
 
 
+class Probes(NamedTuple):
+    """Room for queries, in the forms that a screen needs."""
+
+    profile: int
+    tile: np.ndarray
+    codes: np.ndarray
+    """Biased, like those of rows."""
+    sums: np.ndarray
+    factors: np.ndarray
+    """One column a query."""
+
+
+def new_probes(count: int, like: np.ndarray) -> Probes:
+    """Return room for some queries against tiles like this one."""
+    return Probes(
+        profile(dtype=like.dtype.name, limit=weight_limit(host())).address,
+        new_tile(count, like.shape[1], like.dtype),
+        new_tile(count, like.shape[1], np.uint8),
+        np.zeros((count, 4), np.float32),
+        np.zeros((6, count), np.float32),
+    )
+
+
 @helper
-def set_limit(metric: int, pitch: int, factors: np.ndarray, query: int, worst: float) -> None:
+def set_probes(probes: Probes, metric: int, queries: np.ndarray) -> None:
+    """Take up some queries. At first they rule nothing out."""
+    factors, (count, pitch) = probes.factors, probes.tile.shape
+    for query in range(len(queries)):
+        for j in range(queries.shape[1]):
+            probes.tile[query, j] = queries[query, j]
+    call(probes.profile, probes.tile, count, pitch, probes.codes, probes.sums)
+    for query in range(len(queries)):
+        scale, length, error = _approximation(metric, probes.sums[query], rounding(pitch))
+        factors[GAIN, query] = scale if length == length else math.nan
+        factors[WEIGHT, query] = error if metric == IP else -1.0
+        factors[SLOPE, query], factors[OFFSET, query] = 0.0, KEEP_ALL
+        factors[LENGTH, query], factors[QUERY_ERROR, query] = length, error
+
+
+@helper
+def set_limit(probes: Probes, metric: int, query: int, worst: float) -> None:
     """Set a query's slope and offset to rule out only rows farther than `worst`."""
-    epsilon = rounding(pitch)
-    length, error = float(factors[LENGTH, query]), float(factors[QUERY_ERROR, query])
+    factors, epsilon = probes.factors, rounding(probes.tile.shape[1])
+    length, error = np.float64(factors[LENGTH, query]), np.float64(factors[QUERY_ERROR, query])
     if metric == IP:
         slope, offset = length + error, worst + epsilon * abs(worst)
     else:
@@ -138,44 +181,6 @@ def set_limit(metric: int, pitch: int, factors: np.ndarray, query: int, worst: f
     tame = abs(offset) < KEEP_ALL
     factors[SLOPE, query] = slope if tame else 0.0
     factors[OFFSET, query] = offset if tame else KEEP_ALL
-
-
-@kernel
-def _set_query_factors(
-    routine: int,
-    metric: int,
-    queries: np.ndarray,
-    codes: np.ndarray,
-    sums: np.ndarray,
-    factors: np.ndarray,
-) -> None:
-    count, pitch = queries.shape
-    call(routine, queries, count, pitch, codes, sums)
-    for query in range(count):
-        scale, length, error = _approximation(metric, sums[query], rounding(pitch))
-        factors[GAIN, query] = scale if length == length else math.nan
-        factors[WEIGHT, query] = error if metric == IP else -1.0
-        factors[SLOPE, query], factors[OFFSET, query] = 0.0, KEEP_ALL
-        factors[LENGTH, query], factors[QUERY_ERROR, query] = length, error
-
-
-class Probes(NamedTuple):
-    """Queries, ready to screen with."""
-
-    codes: np.ndarray
-    """int8, one line a query."""
-
-    factors: np.ndarray
-    """float32, one column a query. At first they rule nothing out."""
-
-
-def new_probes(metric: int, queries: np.ndarray) -> Probes:
-    """Round a tile of queries to bytes."""
-    routine = profile(dtype=queries.dtype.name, limit=weight_limit(host()))
-    codes = new_tile(len(queries), queries.shape[1], np.uint8)
-    sums, factors = np.empty((len(queries), 4), np.float32), np.empty((6, len(queries)), np.float32)
-    _set_query_factors(routine.address, metric, queries, codes, sums, factors)
-    return Probes((codes ^ BIAS).view(np.int8), factors)
 
 
 def merit_of(dot: Value, scale: Value, size: Value, gain: Value, weight: Value) -> Value:

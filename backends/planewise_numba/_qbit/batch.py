@@ -16,10 +16,12 @@ from planewise_numba._exact.screen import (
     SIZE,
     SLOPE,
     WEIGHT,
+    Probes,
     merit_of,
     new_probes,
     profile,
     set_limit,
+    set_probes,
     set_row_factors,
     survives,
 )
@@ -102,7 +104,6 @@ class Panels(NamedTuple):
     biases: np.ndarray
     """One line a panel."""
     depth: int
-    queries: np.ndarray
 
 
 class Coded(NamedTuple):
@@ -116,39 +117,44 @@ class Coded(NamedTuple):
 
 
 def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
-    """Return the nearest rows to a tile of queries."""
+    """Return the nearest rows to each query."""
     rows, (patch_rows, registers) = scan.row_numbers(), patch_shape(host())
     size, depth = registers * host().vector_bytes // 4, -(-scan.column.dimension // 4)
-    probes, spare = new_probes(CODES[scan.metric], queries), -len(queries) % size
-    codes = np.pad(probes.codes[:, : 4 * depth], ((0, spare), (0, 0)))
+    probes = new_probes(-(-len(queries) // size) * size, new_bench(scan).tile)
+    _set_probes(probes, CODES[scan.metric], queries)
+    probes.factors[OFFSET, len(queries) :] = -1  # What pads the last panel keeps nothing.
+    codes = (probes.codes[:, : 4 * depth] ^ BIAS).view(np.int8)
     packed = codes.view(np.int32).reshape(-1, size, depth).swapaxes(1, 2).reshape(-1, size * depth)
     biases = (-BIAS * codes.sum(axis=1)).astype(np.int32).reshape(-1, size)
-    panels = Panels(multiply().address, as_tile(packed, np.int32), biases, depth, queries)
+    panels = Panels(multiply().address, as_tile(packed, np.int32), biases, depth)
 
     def worker(chunks: Chunks) -> tuple[Best, int]:
         bench, best = new_bench(scan, TILE_BYTES, patch_rows), new_best(len(queries), k)
         height, pitch = bench.tile.shape
         coded = Coded(
-            profile(dtype=queries.dtype.name, limit=127).address,
+            profile(dtype=bench.tile.dtype.name, limit=127).address,
             new_tile(height, pitch, np.uint8),
             np.zeros((height, 4), np.float32),
             np.zeros((3, height), np.float32),
             np.zeros(height, np.int64),
         )
-        factors = np.zeros((len(probes.factors), len(codes)), np.float32)
-        factors[:, : len(queries)] = probes.factors
-        factors[OFFSET, len(queries) :] = -1  # The queries that pad the last panel keep nothing.
-        return best, sum(_search(bench, coded, panels, factors, rows[a:b], best) for a, b in chunks)
+        own = probes._replace(factors=probes.factors.copy())
+        return best, sum(_search(bench, coded, panels, own, rows[a:b], best) for a, b in chunks)
 
-    cost = queries[0].nbytes + codes.size // 16
+    cost = probes.tile[0].nbytes + codes.size // 16
     found, counts = zip(*share(worker, len(rows), cost, threads), strict=True)
     work = Work(sum(counts), len(rows) * scan.row_bytes)
-    return TopK(*merged(found, k), work, "screened by a byte matrix product")
+    return TopK(*merged(found, len(queries)), work, "screened by a byte matrix product")
+
+
+@kernel
+def _set_probes(probes: Probes, metric: int, queries: np.ndarray) -> None:
+    set_probes(probes, metric, queries)
 
 
 @kernel
 def _search(
-    bench: Bench, coded: Coded, panels: Panels, factors: np.ndarray, rows: np.ndarray, best: Best
+    bench: Bench, coded: Coded, panels: Panels, probes: Probes, rows: np.ndarray, best: Best
 ) -> int:
     """Offer each query's heap every row that could enter it. Return how many pairs that was."""
     (height, pitch), size = bench.tile.shape, panels.biases.shape[1]
@@ -168,8 +174,8 @@ def _search(
                 panels.codes[panel],
                 panels.depth,
                 panels.biases[panel],
-                factors[0, panel * size :],
-                factors.shape[1],
+                probes.factors[0, panel * size :],
+                len(probes.tile),
                 coded.survivors,
             )
             for line in range(len(tile)):
@@ -177,14 +183,12 @@ def _search(
                 while survivors:
                     query = panel * size + trailing_zeros(survivors)
                     survivors &= survivors - 1
-                    if query >= len(panels.queries):
+                    if query >= len(best.ids):
                         break
-                    measure(
-                        bench.ruler, tile[line : line + 1], panels.queries[query], bench.distances
-                    )
+                    measure(bench.ruler, tile[line : line + 1], probes.tile[query], bench.distances)
                     distances, distance = best.distances[query], bench.distances[0]
                     scored += 1
                     if not distance > distances[0]:
                         offer(distances, best.ids[query], distance, rows[start + line])
-                        set_limit(metric, pitch, factors, query, distances[0])
+                        set_limit(probes, metric, query, distances[0])
     return scored

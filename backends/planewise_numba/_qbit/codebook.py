@@ -8,6 +8,7 @@ for the error of every row's codes is then measured, not assumed.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,12 @@ class Codebook:
     scale: float
     faint: np.ndarray
     """The dimensions whose code is 0 whatever their bits are."""
+
+    @cached_property
+    def method(self) -> str:
+        """The words for a plan, with planes numbered from 1."""
+        names = ", ".join(str(plane + 1) for plane in sorted(self.planes))
+        return f"screened on plane{'s' * (len(self.planes) > 1)} {names}"
 
 
 def learn(column: Column, reading: Reading) -> Codebook | None:

@@ -7,12 +7,12 @@ import numpy as np
 from planewise.backend import Scan, TopK, Work
 from planewise.spec.qbit.planes import Column
 from planewise_numba._exact.screen import MAX_DIMENSION
-from planewise_numba._exact.tiles import as_tile
 from planewise_numba._qbit import batch, skim
 from planewise_numba._qbit import scan as plain
 from planewise_numba._qbit.codec import decode, encode, new_source
-from planewise_numba._qbit.reader import tile_for, value_type
-from planewise_numba._qbit.sketch import sketch_for
+from planewise_numba._qbit.reader import tile_for
+from planewise_numba._qbit.shelf import Uniform, summary_for
+from planewise_numba._qbit.sketch import Sketch
 from planewise_numba._runtime.threads import Chunks, share
 
 SCREEN_ROWS = 512
@@ -62,18 +62,16 @@ class NumbaQBit:
         return words.view(element.dtype)
 
     def distances(self, scan: Scan, query: np.ndarray, threads: int) -> np.ndarray:
-        dtype = value_type(scan.column.element, scan.reading)
-        return plain.distances(scan, as_tile(query[np.newaxis], dtype)[0], threads)
+        return plain.distances(scan, query, threads)
 
     def top_k(self, scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
-        dtype = value_type(scan.column.element, scan.reading)
-        step = max(1, PASS_BYTES // (queries[0].nbytes + 16 * k))
+        step = max(1, PASS_BYTES // (queries.shape[1] * queries.itemsize + 16 * k))
+        if len(queries) <= step:
+            return _top_k(scan, queries, k, threads)
         passes = [
-            _top_k(scan, as_tile(queries[start : start + step], dtype), k, threads)
+            _top_k(scan, queries[start : start + step], k, threads)
             for start in range(0, len(queries), step)
         ]
-        if len(passes) == 1:
-            return passes[0]
         return TopK(
             np.vstack([found.ids for found in passes]),
             np.vstack([found.distances for found in passes]),
@@ -83,13 +81,23 @@ class NumbaQBit:
 
 
 def _top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
-    column = scan.column
-    if scan.count >= max(SCREEN_ROWS, SCREEN_SHARE * k) and column.dimension <= MAX_DIMENSION:
-        if len(queries) >= BATCH_QUERIES:
-            return batch.top_k(scan, queries, k, threads)
-        if column.stride >= SKIM_STRIDE and SCREEN_SHARE * scan.count >= column.rows:
-            sketch, prepared = sketch_for(scan, threads)
-            if sketch and sketch.codebook:
-                found = skim.top_k(scan, sketch.codebook, sketch.factors, queries, k, threads)
-                return replace(found, work=replace(found.work, bytes_prepared=prepared))
-    return plain.top_k(scan, queries, k, threads)
+    column, count = scan.column, scan.count
+    if count < max(SCREEN_ROWS, SCREEN_SHARE * k) or column.dimension > MAX_DIMENSION:
+        return plain.top_k(scan, queries, k, threads)
+    if not queries.flags.writeable:  # To numba, a read-only array is another type to compile.
+        queries = queries.copy()
+    if len(queries) >= BATCH_QUERIES:
+        return batch.top_k(scan, queries, k, threads)
+    if column.stride < SKIM_STRIDE or SCREEN_SHARE * count < column.rows:
+        return plain.top_k(scan, queries, k, threads)
+
+    summary, prepared = summary_for(scan, threads)
+    if isinstance(summary, Sketch):
+        found = skim.top_k(scan, summary, queries, k, threads)
+    elif isinstance(summary, Uniform):
+        first = np.arange(k) if scan.rows is None else scan.rows[:k]
+        found = plain.top_k(replace(scan, rows=first), queries, k, 1)
+        found = replace(found, method="every row is the same in these planes")
+    else:
+        found = plain.top_k(scan, queries, k, threads)
+    return replace(found, work=found.work + Work(bytes_prepared=prepared)) if prepared else found

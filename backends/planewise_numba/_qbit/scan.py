@@ -7,6 +7,7 @@ import numpy as np
 from planewise.backend import Scan, TopK, Work
 from planewise_numba._exact.best import Best, merged, new_best, offer
 from planewise_numba._exact.metrics import Ruler, measure, new_ruler
+from planewise_numba._exact.tiles import as_tile
 from planewise_numba._qbit.reader import Reader, read, tile_for, value_reader, value_type
 from planewise_numba._runtime.jit import helper, kernel
 from planewise_numba._runtime.threads import Chunks, share
@@ -57,8 +58,9 @@ def _measure_all(bench: Bench, rows: np.ndarray, query: np.ndarray, out: np.ndar
 
 
 def distances(scan: Scan, query: np.ndarray, threads: int) -> np.ndarray:
-    """Return the distance from each row to one padded query."""
+    """Return the distance from each row to a query."""
     rows, out = scan.row_numbers(), np.empty(scan.count)
+    query = as_tile(query[np.newaxis], value_type(scan.column.element, scan.reading))[0]
 
     def worker(chunks: Chunks) -> None:
         bench = new_bench(scan)
@@ -70,8 +72,9 @@ def distances(scan: Scan, query: np.ndarray, threads: int) -> np.ndarray:
 
 
 def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
-    """Return the nearest rows to a tile of queries."""
+    """Return the nearest rows to each query."""
     rows = scan.row_numbers()
+    queries = as_tile(queries, value_type(scan.column.element, scan.reading))
 
     def worker(chunks: Chunks) -> Best:
         bench, best = new_bench(scan), new_best(len(queries), k)
@@ -80,4 +83,6 @@ def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
         return best
 
     found = share(worker, len(rows), queries.nbytes, threads)
-    return TopK(*merged(found, k), Work(len(rows) * len(queries), len(rows) * scan.row_bytes))
+    return TopK(
+        *merged(found, len(queries)), Work(len(rows) * len(queries), len(rows) * scan.row_bytes)
+    )

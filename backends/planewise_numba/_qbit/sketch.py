@@ -1,19 +1,14 @@
-"""A sketch: a codebook, and three numbers a row that bound how wrong it is there.
+"""A sketch: a codebook, and three numbers a row that bound how wrong it is there."""
 
-Making one reads the column once. It is kept in the column's memo and grows with it.
-"""
-
-from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from planewise.backend import Scan
-from planewise_numba._exact.metrics import CODES, L2SQ
 from planewise_numba._exact.screen import BIAS, profile, set_row_factors
 from planewise_numba._exact.tiles import new_tile
-from planewise_numba._qbit.codebook import Codebook, learn
+from planewise_numba._qbit.codebook import Codebook
 from planewise_numba._qbit.reader import Reader, code_reader, read
 from planewise_numba._qbit.scan import Bench, new_bench
 from planewise_numba._runtime.jit import call, kernel
@@ -24,74 +19,44 @@ BLOCK = 64
 
 ROW_BYTES = 12
 
-MEMORY_SHARE = 0.035
-"""Sketches may take this share of a column's size, but there is always room for two."""
 
-PATIENCE = 8
-"""With no room, a sketch replaces another only after this many plain scans without it."""
+class Tools:
+    """Objects that are costly to set up, lent to one thread at a time."""
+
+    def __init__(self) -> None:
+        self._idle: list[tuple[Any, Any]] = []
+
+    def take(self, purpose: Any) -> Any:
+        """Return something made for this purpose, or None."""
+        try:
+            made_for, tool = self._idle.pop()
+        except IndexError:
+            return None
+        return tool if made_for == purpose else None
+
+    def give(self, purpose: Any, tool: Any) -> None:
+        """Keep something for later."""
+        self._idle.append((purpose, tool))
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """For one reading, prefix and kind of metric."""
+    """The first `rows` rows, for one reading, prefix and kind of metric."""
 
-    codebook: Codebook | None
-    learnt_from: int
-    """The rows that the column had when the codebook was chosen."""
+    codebook: Codebook
+    rows: int = 0
 
-    rows: int
-    """The rows that have factors."""
-
-    factors: np.ndarray
+    factors: np.ndarray = field(default_factory=lambda: np.empty((3, 0), np.float32))
     """See `_exact.screen`. Zeros pad them to whole blocks."""
 
+    tools: Tools = field(default_factory=Tools)
 
-class Shelf:
-    """A column's sketches. Threads may race here; at worst they repeat some work."""
-
-    def __init__(self) -> None:
-        self.sketches: dict[Any, Sketch] = {}
-        self.misses: Counter[Any] = Counter()
-
-    @property
-    def nbytes(self) -> int:
-        return sum(sketch.factors.nbytes for sketch in list(self.sketches.values()))
-
-    def admits(self, key: Any, room: int) -> bool:
-        """Tell whether to make a sketch, dropping the oldest if it is time to."""
-        kept = [key for key, sketch in list(self.sketches.items()) if sketch.codebook]
-        if len(kept) < room:
-            return True
-        self.misses[key] += 1
-        if self.misses[key] < PATIENCE:
-            return False
-        self.misses.clear()
-        self.sketches.pop(kept[0], None)
-        return True
-
-
-def sketch_for(scan: Scan, threads: int) -> tuple[Sketch | None, int]:
-    """Return a sketch of every row, if one is worth having, and the bytes read to make it."""
-    column, shelf = scan.column, scan.memo.get(Shelf) or scan.memo.setdefault(Shelf, Shelf())
-    metric = L2SQ if scan.metric == "l2" else CODES[scan.metric]
-    key = scan.reading, column.dimension, metric
-    sketch = shelf.sketches.get(key)
-    if sketch is None or column.rows >= 2 * sketch.learnt_from:
-        room = max(2, int(MEMORY_SHARE * column.planes[:, :, 0].size / ROW_BYTES))
-        if sketch is None and not shelf.admits(key, room):
-            return None, 0
-        sketch = Sketch(learn(column, scan.reading), column.rows, 0, np.empty((3, 0), np.float32))
-        shelf.sketches[key] = sketch
-    if sketch.codebook is None:
-        return None, 0
-
-    known = sketch.rows
-    if known < column.rows:
-        factors = np.zeros((3, -(-column.rows // BLOCK) * BLOCK), np.float32)
-        factors[:, :known] = sketch.factors[:, :known]
-        _measure_rows(scan, sketch.codebook, factors, known, threads)
-        sketch = shelf.sketches[key] = replace(sketch, rows=column.rows, factors=factors)
-    return sketch, max(0, column.rows - known) * scan.row_bytes
+    def extended(self, scan: Scan, threads: int) -> "Sketch":
+        """Return a sketch that covers the rows appended since, too."""
+        factors = np.zeros((3, -(-scan.column.rows // BLOCK) * BLOCK), np.float32)
+        factors[:, : self.rows] = self.factors[:, : self.rows]
+        _measure_rows(scan, self.codebook, factors, self.rows, threads)
+        return Sketch(self.codebook, scan.column.rows, factors)
 
 
 class Coder(NamedTuple):

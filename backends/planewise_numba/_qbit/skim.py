@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from planewise.backend import Scan, TopK, Work
+from planewise.spec.qbit.planes import Column
 from planewise_numba._exact.best import NOBODY, Best, merged, new_best, offer
-from planewise_numba._exact.metrics import CODES
 from planewise_numba._exact.screen import (
     BIAS,
     ERROR,
@@ -18,16 +18,17 @@ from planewise_numba._exact.screen import (
     SIZE,
     SLOPE,
     WEIGHT,
+    Probes,
     merit_of,
     new_probes,
     set_limit,
+    set_probes,
     survives,
 )
-from planewise_numba._exact.tiles import as_tile
+from planewise_numba._exact.tiles import new_tile
 from planewise_numba._qbit import codec
-from planewise_numba._qbit.codebook import Codebook
 from planewise_numba._qbit.scan import Bench, new_bench, score
-from planewise_numba._qbit.sketch import BLOCK, ROW_BYTES
+from planewise_numba._qbit.sketch import BLOCK, ROW_BYTES, Sketch
 from planewise_numba._runtime.jit import call, helper, kernel, trailing_zeros
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.target import host
@@ -38,8 +39,13 @@ from planewise_numba._simd.octets import add_products, look_up, transpose_bits
 
 BYTES_AHEAD = 1024
 
+SPAN = 1 << 17
+"""Rows whose merits are held at once."""
+
 GATHERED = 16
 """Survivors are finished when this many wait, so that their cache misses overlap."""
+
+NO_FILTER = np.zeros(0, bool)
 
 
 @Routine
@@ -59,7 +65,7 @@ def skim(
 ) -> None:
     """Write the merit of `count` rows, a multiple of 16, from a few planes.
 
-    A row's bytes are loaded in whole registers and never reordered: `_weights` has put
+    A row's bytes are loaded in whole registers and never reordered: `_order` has put
     the query's codes in the order that results, with 0 for bytes past the row's end.
     """
     source, probe = source.to(np.int64), probe.to(np.float32)
@@ -104,7 +110,7 @@ def sieve(code: Code, merits: Pointer, errors: Pointer, probe: Pointer) -> Value
 
 
 class Skimmer(NamedTuple):
-    """What every thread needs to skim a column."""
+    """One thread's tools for skimming a column."""
 
     skim: int
     sieve: int
@@ -112,124 +118,134 @@ class Skimmer(NamedTuple):
     factors: np.ndarray
     limit: int
     """Rows from here on are not skimmed, as a load would run off the end of a plane."""
-    allowed: np.ndarray
-    """A boolean a row, or none at all if every row is allowed."""
-
-
-class Query(NamedTuple):
-    """One query, in all its forms."""
-
-    number: int
-    tile: np.ndarray
+    order: np.ndarray
+    bench: Bench
+    probes: Probes
+    """The query in hand."""
     weights: np.ndarray
-    bias: int
-    factors: np.ndarray
+    merits: np.ndarray
+    waiting: np.ndarray
 
 
-def top_k(
-    scan: Scan, codebook: Codebook, factors: np.ndarray, queries: np.ndarray, k: int, threads: int
-) -> TopK:
-    """Return the nearest rows to a tile of queries, given a sketch."""
-    column, planes = scan.column, len(codebook.planes)
-    groups, _, rows, row_bytes = column.planes.shape
-    source = codec.new_source(column, codebook.planes)
-    source[codec.TABLE] = codebook.table.ctypes.data
-    allowed = np.zeros(0 if scan.rows is None else rows, bool)
+def top_k(scan: Scan, sketch: Sketch, queries: np.ndarray, k: int, threads: int) -> TopK:
+    """Return the nearest rows to each query."""
+    planes, codebook = scan.column.planes, sketch.codebook
+    groups, _, rows, row_bytes = planes.shape
+    allowed = NO_FILTER
     if scan.rows is not None:
+        allowed = np.zeros(rows, bool)
         allowed[scan.rows] = True
-    overrun = -(-host().vector_bytes // row_bytes)
-    limit = max(0, rows - overrun) // 16 * 16
-    skimmer = Skimmer(skim(planes=planes).address, sieve().address, source, factors, limit, allowed)
 
-    probes = new_probes(CODES[scan.metric], queries)
-    probes.codes[:, codebook.faint] = 0
-    biases = (BIAS * probes.codes.sum(axis=1)).tolist()
-    weights = _weights(probes.codes, groups, column.stride)
+    # A skim empties the processor's caches, after which setting up again in Python would
+    # take nearly as long as the skim. So tools are kept for as long as they fit.
+    purpose = scan.metric, planes.ctypes.data, planes.strides, rows
 
     def worker(chunks: Chunks) -> tuple[Best, int]:
-        bench, best, scored = new_bench(scan), new_best(len(queries), k), 0
-        seeds, waiting = new_best(1, k), np.empty(GATHERED + BLOCK, np.int64)
+        skimmer = sketch.tools.take(purpose) or _new_skimmer(scan, sketch)
+        best, scored = new_best(len(queries) + 1, k), 0
         for start, stop in chunks:
-            merits = np.empty(-(-(stop - start) // BLOCK) * BLOCK, np.float32)
-            for n in range(len(queries)):
-                own = probes.factors[:, n : n + 1].copy()
-                query = Query(n, queries[n : n + 1], weights[n], biases[n], own)
-                scored += _search(skimmer, bench, query, start, stop, merits, seeds, waiting, best)
+            scored += _search(skimmer, queries, allowed, start, stop, best)
+        sketch.tools.give(purpose, skimmer)
         return best, scored
 
-    skimmed = groups * planes * row_bytes + ROW_BYTES
-    found, counts = zip(*share(worker, rows, skimmed * len(queries), threads, BLOCK), strict=True)
-    work = Work(sum(counts), rows * skimmed * len(queries) + sum(counts) * scan.row_bytes)
-    names = ", ".join(str(plane + 1) for plane in sorted(codebook.planes))
-    return TopK(*merged(found, k), work, f"screened on plane{'s' * (planes > 1)} {names}")
+    skimmed = (groups * len(codebook.planes) * row_bytes + ROW_BYTES) * len(queries)
+    found, counts = zip(*share(worker, rows, skimmed, threads, BLOCK), strict=True)
+    work = Work(sum(counts), rows * skimmed + sum(counts) * scan.row_bytes)
+    return TopK(*merged(found, len(queries)), work, codebook.method)
 
 
-def _weights(codes: np.ndarray, groups: int, stride: int) -> np.ndarray:
-    """Order each query's codes by group, register of a plane's row, bit, and byte."""
-    count, row_bytes, width = len(codes), (stride + 7) // 8, host().vector_bytes
-    padded = np.zeros((count, groups, -(-row_bytes // width) * width, 8), np.int8)
-    by_byte = codes[:, : groups * row_bytes * 8].reshape(count, groups, row_bytes, 8)
-    padded[:, :, :row_bytes] = by_byte[:, :, ::-1]
-    return as_tile(padded.reshape(count, -1, width, 8).swapaxes(2, 3).reshape(count, -1), np.int8)
+def _new_skimmer(scan: Scan, sketch: Sketch) -> Skimmer:
+    column, codebook, bench = scan.column, sketch.codebook, new_bench(scan)
+    source = codec.new_source(column, codebook.planes)
+    source[codec.TABLE] = codebook.table.ctypes.data
+    overrun = -(-host().vector_bytes // column.planes.shape[3])
+    order = _order(column, codebook.faint)
+    return Skimmer(
+        skim(planes=len(codebook.planes)).address,
+        sieve().address,
+        source,
+        sketch.factors,
+        max(0, column.rows - overrun) // 16 * 16,
+        order,
+        bench,
+        new_probes(1, bench.tile),
+        new_tile(1, len(order), np.int8)[0],
+        np.empty(min(SPAN, sketch.factors.shape[1]), np.float32),
+        np.empty(GATHERED + BLOCK, np.int64),
+    )
+
+
+def _order(column: Column, faint: np.ndarray) -> np.ndarray:
+    """List the dimensions by group, register of a plane's row, bit, and byte; −1 for none."""
+    (groups, _, _, row_bytes), width = column.planes.shape, host().vector_bytes
+    dimensions = np.arange(groups * row_bytes * 8, dtype=np.int32)
+    dimensions[faint] = dimensions[column.dimension :] = -1
+    padded = np.full((groups, -(-row_bytes // width) * width, 8), -1, np.int32)
+    padded[:, :row_bytes] = dimensions.reshape(groups, row_bytes, 8)[:, ::-1]
+    return padded.reshape(-1, width, 8).swapaxes(1, 2).ravel()
 
 
 @kernel
 def _search(
-    skimmer: Skimmer,
-    bench: Bench,
-    query: Query,
-    start: int,
-    stop: int,
-    merits: np.ndarray,
-    seeds: Best,
-    waiting: np.ndarray,
-    best: Best,
+    skimmer: Skimmer, queries: np.ndarray, allowed: np.ndarray, start: int, stop: int, best: Best
 ) -> int:
-    """Offer a query's heap every row of a chunk that could enter it. Return how many."""
-    _set_merits(skimmer, query, start, stop, merits)
+    """Offer each query's heap every row of a chunk that could enter it. Return how many.
 
-    # Finish the most promising rows first: they make the bound nearly as tight as it gets.
-    scored = _choose_seeds(skimmer, query.factors, merits, seeds)
-    for seed in range(scored):
-        merits[seeds.ids[0, seed]] = -math.inf
-        seeds.ids[0, seed] += start
-    _finish(bench, query, seeds.ids[0, :scored], best)
+    `best` has one more heap than there are queries, as room for choosing seeds.
+    """
+    scored = 0
+    for query in range(len(queries)):
+        bias = _take_up(skimmer, queries[query : query + 1])
+        for first in range(start, stop, SPAN):
+            count = min(SPAN, stop - first)
+            merits = skimmer.merits[: -(-count // BLOCK) * BLOCK]
+            _set_merits(skimmer, bias, allowed[first : first + count], first, count, merits)
 
-    count = 0
-    for block in range(0, stop - start, BLOCK):
-        errors = skimmer.factors[ERROR, start + block :]
-        survivors = call(skimmer.sieve, merits[block:], errors, query.factors)
-        while survivors:
-            line = block + trailing_zeros(survivors)
-            survivors &= survivors - 1
-            waiting[count] = start + line
-            count += merits[line] != -math.inf
-        if count >= GATHERED or block + BLOCK >= stop - start:
-            _finish(bench, query, waiting[:count], best)
-            scored, count = scored + count, 0
+            # The most promising rows go first: they make the bound nearly as tight as it gets.
+            seeds = 0
+            if best.ids[query, 0] == NOBODY:
+                seeds = _choose_seeds(skimmer, first, merits, best.distances[-1], best.ids[-1])
+            scored += _finish(skimmer, best.ids[-1, :seeds], best, query)
+            scored += _finish_survivors(skimmer, first, merits, best, query)
     return scored
 
 
 @helper
-def _set_merits(skimmer: Skimmer, query: Query, start: int, stop: int, merits: np.ndarray) -> None:
-    """Skim a chunk. A row that must be finished gets NaN, and one that must not gets −∞."""
-    count = max(0, min(stop, skimmer.limit) - start)
-    scales, sizes = skimmer.factors[SCALE], skimmer.factors[SIZE]
-    source, weights, probe = skimmer.source, query.weights, query.factors
-    call(skimmer.skim, source, weights, query.bias, probe, start, count, scales, sizes, merits)
-    for line in range(count, len(merits)):
-        merits[line] = math.nan if start + line < stop else -math.inf
-    allowed = skimmer.allowed[start:stop]
+def _take_up(skimmer: Skimmer, query: np.ndarray) -> int:
+    """Make a query the one in hand. Return what biased codes add to each dot product."""
+    set_probes(skimmer.probes, skimmer.bench.ruler.metric, query)
+    total = 0
+    for place in range(len(skimmer.order)):
+        dimension = skimmer.order[place]
+        weight = skimmer.probes.codes[0, dimension] - BIAS if dimension >= 0 else 0
+        skimmer.weights[place] = weight
+        total += weight
+    return total * BIAS
+
+
+@helper
+def _set_merits(
+    skimmer: Skimmer, bias: int, allowed: np.ndarray, first: int, count: int, merits: np.ndarray
+) -> None:
+    """Skim some rows. One that must be finished gets NaN, and one that must not gets −∞."""
+    skimmed = max(0, min(count, skimmer.limit - first))
+    scales, sizes, probe = skimmer.factors[SCALE], skimmer.factors[SIZE], skimmer.probes.factors
+    source, weights = skimmer.source, skimmer.weights
+    call(skimmer.skim, source, weights, bias, probe, first, skimmed, scales, sizes, merits)
+    for line in range(skimmed, len(merits)):
+        merits[line] = math.nan if line < count else -math.inf
     for line in range(len(allowed)):
         merits[line] = merits[line] if allowed[line] else np.float32(-math.inf)
 
 
 @helper
-def _choose_seeds(skimmer: Skimmer, probe: np.ndarray, merits: np.ndarray, seeds: Best) -> int:
-    """Put the places of up to k of the highest merits first in `seeds.ids`; count them."""
-    lowest, places = seeds.distances[0], seeds.ids[0]
-    for seed in range(len(places)):
-        lowest[seed], places[seed] = math.inf, NOBODY
+def _choose_seeds(
+    skimmer: Skimmer, first: int, merits: np.ndarray, lowest: np.ndarray, rows: np.ndarray
+) -> int:
+    """Move up to k rows of the highest merit from `merits` to the front of `rows`."""
+    probe = skimmer.probes.factors
+    for place in range(len(rows)):
+        lowest[place], rows[place] = math.inf, NOBODY
     probe[SLOPE, 0] = 0
     for block in range(0, len(merits), BLOCK):
         probe[OFFSET, 0] = min(lowest[0], KEEP_ALL)
@@ -238,18 +254,38 @@ def _choose_seeds(skimmer: Skimmer, probe: np.ndarray, merits: np.ndarray, seeds
             line = block + trailing_zeros(higher)
             higher &= higher - 1
             if -merits[line] < lowest[0]:
-                offer(lowest, places, -float(merits[line]), line)
+                offer(lowest, rows, -np.float64(merits[line]), first + line)
     count = 0
-    for place in places:
-        if place != NOBODY:
-            places[count] = place
+    for row in rows:
+        if row != NOBODY:
+            merits[row - first], rows[count] = -math.inf, row
             count += 1
     return count
 
 
 @helper
-def _finish(bench: Bench, query: Query, rows: np.ndarray, best: Best) -> None:
-    """Measure rows in full, and tighten the bound."""
-    score(bench, rows, query.tile, best, query.number)
-    worst = best.distances[query.number, 0]
-    set_limit(bench.ruler.metric, query.tile.shape[1], query.factors, 0, worst)
+def _finish_survivors(
+    skimmer: Skimmer, first: int, merits: np.ndarray, best: Best, query: int
+) -> int:
+    scored = count = 0
+    for block in range(0, len(merits), BLOCK):
+        errors = skimmer.factors[ERROR, first + block :]
+        survivors = call(skimmer.sieve, merits[block:], errors, skimmer.probes.factors)
+        while survivors:
+            line = block + trailing_zeros(survivors)
+            survivors &= survivors - 1
+            skimmer.waiting[count] = first + line
+            count += merits[line] != -math.inf
+        if count >= GATHERED or block + BLOCK == len(merits):
+            scored += _finish(skimmer, skimmer.waiting[:count], best, query)
+            count = 0
+    return scored
+
+
+@helper
+def _finish(skimmer: Skimmer, rows: np.ndarray, best: Best, query: int) -> int:
+    """Measure rows in full and tighten the bound. Return how many there were."""
+    bench, probes = skimmer.bench, skimmer.probes
+    score(bench, rows, probes.tile, best, query)
+    set_limit(probes, bench.ruler.metric, 0, best.distances[query, 0])
+    return len(rows)

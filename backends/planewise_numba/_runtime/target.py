@@ -1,7 +1,7 @@
 """The processor that code is compiled for."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import llvmlite.binding as llvm
 from numba.core import config
@@ -21,9 +21,13 @@ class Target:
 
     def has(self, *features: str) -> bool:
         """Tell whether every one of some features is on."""
-        return all(f"+{feature}" in self.features.split(",") for feature in features)
+        return self._enabled.issuperset(features)
 
-    @property
+    @cached_property
+    def _enabled(self) -> set[str]:
+        return {entry[1:] for entry in self.features.split(",") if entry.startswith("+")}
+
+    @cached_property
     def vector_bytes(self) -> int:
         """The width of a register that can do arithmetic on bytes."""
         return 64 if self.has("avx512bw") else 32 if self.has("avx2") else 16

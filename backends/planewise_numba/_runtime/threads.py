@@ -35,6 +35,8 @@ def share(
     threads = max(1, min(threads, count * cost // LEAST_COST, count // align))
     rounds = max(1, -(-count * cost // (MOST_COST * threads)))
     size = max(1, -(-count // (rounds * threads * align))) * align
+    if threads == 1:
+        return [worker((start, min(start + size, count)) for start in range(0, count, size))]
     starts = iter(range(0, count, size))
     drawing, stop = threading.Lock(), threading.Event()
 

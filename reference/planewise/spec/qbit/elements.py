@@ -1,6 +1,7 @@
 """The element types, and casts to them (rule Q1)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import ml_dtypes
 import numpy as np
@@ -19,12 +20,12 @@ class Element:
     exponent_bits: int
     """Bits after the sign that hold the exponent; 0 for an integer."""
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype:
         """The type of the elements as numbers."""
         return np.dtype(ml_dtypes.bfloat16 if self.name == "bfloat16" else self.name)
 
-    @property
+    @cached_property
     def word(self) -> np.dtype:
         """The unsigned type of the elements as bit patterns."""
         return np.dtype(f"u{self.width // 8}")

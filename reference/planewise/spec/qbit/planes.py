@@ -4,7 +4,7 @@ A vector is cut into groups of `stride` elements. Each group has one plane for e
 of the element type. Plane 0 holds the most significant bit, the sign.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Column:
 
     def prefix(self, dimension: int) -> "Column":
         """Return the leading groups of every vector, without copying."""
-        return replace(self, planes=self.planes[: dimension // self.stride])
+        return Column(self.element, self.stride, self.planes[: dimension // self.stride])
 
 
 def plane_bytes(stride: int) -> int:

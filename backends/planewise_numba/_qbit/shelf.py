@@ -1,0 +1,86 @@
+"""What is known about a column, kept in its memo.
+
+A summary is made by the first search that can use it, in one pass over the planes that
+the search needs. It grows with the column, and is made anew when the column has doubled.
+Threads may race here; at worst they repeat some work.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from planewise.backend import Scan
+from planewise_numba._qbit.codebook import learn
+from planewise_numba._qbit.sketch import ROW_BYTES, Sketch
+
+MEMORY_SHARE = 0.035
+"""Sketches may take this share of a column's size, but there is always room for two."""
+
+PATIENCE = 8
+"""With no room, a sketch replaces another only after this many plain scans without it."""
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """The first `rows` rows are all the same, as the signs of pixels are."""
+
+    rows: int = 0
+
+    def extended(self, scan: Scan, threads: int) -> "Uniform | None":
+        """Return the same claim for every row, if it is true."""
+        for group in scan.column.planes:
+            for plane in group[: scan.reading.precision]:
+                for start in range(self.rows, len(plane), 1 << 12):
+                    if (plane[start : start + (1 << 12)] != plane[0]).any():
+                        return None
+        return Uniform(scan.column.rows)
+
+
+Summary: TypeAlias = Sketch | Uniform | None
+
+
+class Shelf:
+    """For each reading, prefix and kind of metric: a summary, and the rows at its making."""
+
+    def __init__(self) -> None:
+        self.entries: dict[Any, tuple[Summary, int]] = {}
+        self.misses: Counter[Any] = Counter()
+
+    def sketches(self) -> dict[Any, Sketch]:
+        """Return the summaries that take room, oldest first."""
+        entries = list(self.entries.items())
+        return {key: summary for key, (summary, _) in entries if isinstance(summary, Sketch)}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(sketch.factors.nbytes for sketch in self.sketches().values())
+
+    def admits(self, key: Any, room: int) -> bool:
+        """Tell whether to make a new summary, dropping the oldest if it is time to."""
+        kept = list(self.sketches())
+        if len(kept) < room:
+            return True
+        self.misses[key] += 1
+        if self.misses[key] < PATIENCE:
+            return False
+        self.misses.clear()
+        self.entries.pop(kept[0], None)
+        return True
+
+
+def summary_for(scan: Scan, threads: int) -> tuple[Summary, int]:
+    """Return a summary of every row, if there is a useful one, and the bytes read to make it."""
+    column, shelf = scan.column, scan.memo.get(Shelf) or scan.memo.setdefault(Shelf, Shelf())
+    key = scan.reading, column.dimension, "l2" if scan.metric == "l2sq" else scan.metric
+    summary, made_at = shelf.entries.get(key, (None, 0))
+    if column.rows >= 2 * made_at:
+        room = max(2, int(MEMORY_SHARE * column.planes[:, :, 0].size / ROW_BYTES))
+        if not isinstance(summary, Sketch) and not shelf.admits(key, room):
+            return None, 0
+        codebook = learn(column, scan.reading)
+        summary, made_at = Sketch(codebook) if codebook else Uniform(), column.rows
+    if summary is None or summary.rows >= column.rows:
+        return summary, 0
+    extended = summary.extended(scan, threads)
+    shelf.entries[key] = extended, made_at
+    return extended, (column.rows - summary.rows) * scan.row_bytes if extended else 0
