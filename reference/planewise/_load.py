@@ -7,7 +7,7 @@ from planewise._qbit import QBit
 from planewise.backend import Backend
 from planewise.backend._registry import resolve
 from planewise.formats import FormatError, _container
-from planewise.formats._container import PathLike
+from planewise.formats._container import PathLike, Saved
 
 KINDS = {"qbit": QBit}
 
@@ -20,7 +20,11 @@ def load(path: PathLike, mmap: bool = False, backend: str | Backend | None = Non
     `FormatError`; when mapped, it may do so on the first use of the damaged part.
     """
     chosen = resolve(backend)
-    saved = _container.read(path, _checks.flag("mmap", mmap))
+    return from_saved(_container.read(path, _checks.flag("mmap", mmap)), chosen)
+
+
+def from_saved(saved: Saved, backend: Backend) -> Any:
+    """Return the object that an opened file holds."""
     if saved.kind not in KINDS:
         raise FormatError(f"{saved.path} holds a {saved.kind!r}, which needs a newer planewise")
-    return KINDS[saved.kind]._from_saved(saved, chosen)
+    return KINDS[saved.kind]._from_saved(saved, backend)

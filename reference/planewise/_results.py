@@ -1,6 +1,8 @@
 """What a search returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +91,20 @@ class Neighbors:
         found = sum(np.isin(wanted[wanted != NO_ID], got).sum() for wanted, got in pairs)
         total = truth.counts.sum()
         return float(found / total) if total else 1.0
+
+
+def concatenated(parts: Sequence[Neighbors]) -> Neighbors:
+    """Join the results of one search that was made in batches of queries."""
+    totals: dict[str, Any] = {
+        name: sum(getattr(part.plan, name) for part in parts)
+        for name in ("queries", "scored", "rescored", "bytes_read", "bytes_prepared")
+    }
+    return Neighbors(
+        np.vstack([part.ids for part in parts]),
+        np.vstack([part.distances for part in parts]),
+        replace(parts[0].plan, **totals),
+        parts[0].estimated,
+    )
 
 
 def padded(ids: np.ndarray, distances: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planewise._results import Neighbors
+from planewise._results import Neighbors, concatenated
 
 
 @dataclass(frozen=True)
@@ -73,12 +73,8 @@ def measure(
             start = time.perf_counter()
             results.append(search(query))
             times.append(time.perf_counter() - start)
-        found = Neighbors(
-            np.vstack([result.ids for result in results]),
-            np.vstack([result.distances for result in results]),
-            results[0].plan,
-        )
-        bytes_read = sum(result.plan.bytes_read for result in results) // len(results)
+        found = concatenated(results)
+        bytes_read = found.plan.bytes_read // len(queries)
         lines.append(
             SurveyLine(precision, found.recall(truth), float(np.median(times)), bytes_read)
         )

@@ -1,0 +1,96 @@
+"""A backend returns the reference's bits."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+import planewise as pw
+from planewise.backend import Backend
+from planewise_conformance._compare import same_bits, same_neighbors
+from planewise_conformance._properties import checks
+from planewise_conformance._qbit.cases import Case, Data, cases, data
+
+FEW = st.integers(0, 40)
+MANY = st.sampled_from([1024, 2048]) | st.integers(600, 2500)
+ONE = st.just(1)
+HARD = ("collinear", "shuffled", "near_ties", "ties", "far_away", "uneven")
+
+
+@checks("qbit.transpose", "Q2 E6", data(FEW | MANY, ONE, ("bits",)))
+def planes_agree(backend: Backend, recipe: Data) -> None:
+    """Also when rows are appended to rows that are there, on several threads."""
+    rows, _ = recipe.make()
+    cut = recipe.seed % (len(rows) + 1) // 4
+    ours = recipe.column(rows[:cut], backend)
+    ours.append(rows[cut:], threads=3)
+    theirs = recipe.column(rows, "reference")
+    for n in range(1, theirs.info()["planes"] + 1):
+        same_bits(f"plane({n})", ours.plane(n), theirs.plane(n))
+
+
+@checks("qbit.untranspose", "Q2", data(FEW | MANY, ONE, ("bits",)))
+def round_trip_is_lossless(backend: Backend, recipe: Data) -> None:
+    rows, _ = recipe.make()
+    column = pw.QBit.from_native(recipe.column(rows, "reference").to_native(), backend)
+    same_bits("to_numpy()", column.to_numpy(threads=3), rows)
+    ids = np.random.default_rng(recipe.seed).integers(max(len(rows), 1), size=min(len(rows), 9))
+    same_bits("to_numpy(ids)", column.to_numpy(ids), rows[ids])
+
+
+@checks("qbit.distances", "E1 E2 E3 E4 Q3", cases(data(FEW | FEW | MANY, ONE)), examples=400)
+def distances_agree(backend: Backend, case: Case) -> None:
+    rows, (query,) = case.data.make()
+    ours, theirs = (
+        case.data.column(rows, which).distances(query, threads=case.threads, **case.options)
+        for which in (backend, "reference")
+    )
+    same_bits("distances", ours, theirs)
+
+
+@checks("qbit.top_k", "E3 Q6", cases(data(FEW, st.integers(0, 3))), examples=200)
+def small_searches_agree(backend: Backend, case: Case) -> None:
+    _searches_agree(backend, case)
+
+
+@checks("qbit.top_k", "E6 E7 Q6", cases(data(MANY, st.integers(1, 4), least_stride=24)), 200)
+def large_searches_agree(backend: Backend, case: Case) -> None:
+    _searches_agree(backend, case)
+
+
+@checks("qbit.top_k", "E6 E7 Q6", cases(data(MANY, st.sampled_from([16, 33, 70]))), examples=80)
+def batches_of_queries_agree(backend: Backend, case: Case) -> None:
+    _searches_agree(backend, case)
+
+
+@checks("qbit.top_k", "E7", cases(data(MANY, st.sampled_from([3, 20]), HARD, 32)), examples=150)
+def near_ties_survive_screening(backend: Backend, case: Case) -> None:
+    _searches_agree(backend, case)
+
+
+@checks("qbit.top_k", "E7", cases(data(MANY, ONE, least_stride=32)), examples=40)
+def searches_see_appended_rows(backend: Backend, case: Case) -> None:
+    """Whatever a backend derived from the earlier rows must not hide the later ones."""
+    rows, queries = case.data.make()
+    columns = [case.data.column(rows, which) for which in (backend, "reference")]
+    for addition in (rows[:0], queries, rows[:70][::-1], rows):
+        for column in columns:
+            column.append(addition)
+        _compare(case, columns, queries)
+
+
+def _searches_agree(backend: Backend, case: Case) -> None:
+    rows, queries = case.data.make()
+    _compare(case, [case.data.column(rows, which) for which in (backend, "reference")], queries)
+
+
+def _compare(case: Case, columns: list[pw.QBit], queries: np.ndarray) -> None:
+    ours, theirs = columns
+    try:
+        expected = case.search(theirs, queries)
+    except ValueError as refusal:  # A distance is beyond float64.
+        try:
+            case.search(ours, queries)
+        except ValueError as error:
+            if str(error) == str(refusal):
+                return
+        raise AssertionError(f"only the reference refused, with: {refusal}") from None
+    same_neighbors(case.search(ours, queries), expected)

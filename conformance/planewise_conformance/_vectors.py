@@ -1,0 +1,91 @@
+"""Families of vectors, each hard on some shortcut.
+
+Drawing a large matrix element by element is slow and shrinks badly, so Hypothesis draws
+a family, a shape and a seed. The first rows made serve as queries.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.random import Generator
+
+Shape: TypeAlias = tuple[int, int]
+
+
+def normal(rng: Generator, shape: Shape) -> np.ndarray:
+    """Sums whose last bits depend on the order and rounding of every step."""
+    return rng.standard_normal(shape)
+
+
+def clustered(rng: Generator, shape: Shape) -> np.ndarray:
+    """Like embeddings: a few near rows and many far ones, so screens discard most."""
+    centres = rng.standard_normal((1 + shape[0] // 40, shape[1]))
+    return centres[rng.integers(len(centres), size=shape[0])] + 0.3 * rng.standard_normal(shape)
+
+
+def pixels(rng: Generator, shape: Shape) -> np.ndarray:
+    """Sparse whole numbers: constant planes, and sums that are exactly zero."""
+    return rng.integers(0, 128, shape) * (rng.random(shape) < rng.uniform(0.02, 0.6)) * 1.0
+
+
+def ties(rng: Generator, shape: Shape) -> np.ndarray:
+    """Copies of a few rows, so that ids decide."""
+    distinct = rng.integers(-1, 2, (rng.integers(1, 9), shape[1])) * 1.0
+    return distinct[rng.integers(len(distinct), size=shape[0])]
+
+
+def near_ties(rng: Generator, shape: Shape) -> np.ndarray:
+    """One row, disturbed in its last bits."""
+    disturbance = 2.0 ** -rng.choice([6, 14, 22, 50])
+    return rng.standard_normal(shape[1]) * (1 + disturbance * rng.integers(-2, 3, shape))
+
+
+def shuffled(rng: Generator, shape: Shape) -> np.ndarray:
+    """Orders of one row, and constant queries: distances equal but for rounding."""
+    levels = rng.integers(-1, 2, shape[1]) * rng.uniform(0.5, 2)
+    vectors = rng.permuted(np.broadcast_to(levels, shape), axis=1)
+    vectors[:3] = rng.standard_normal((min(3, shape[0]), 1))
+    return vectors
+
+
+def collinear(rng: Generator, shape: Shape) -> np.ndarray:
+    """Rows on one line. Their rounding errors lie along it too, so a bound has no slack."""
+    return rng.uniform(1, 2, (shape[0], 1)) * rng.choice([-1.0, 1.0], shape[1])
+
+
+def far_away(rng: Generator, shape: Shape) -> np.ndarray:
+    """A small cloud far from 0, where ‖x‖² − 2xq + ‖q‖² cancels."""
+    return 100 * rng.standard_normal(shape[1]) + 10.0 ** -rng.integers(3) * normal(rng, shape)
+
+
+def uneven(rng: Generator, shape: Shape) -> np.ndarray:
+    """Dimensions of very different sizes, with rare spikes that a sample misses."""
+    sizes = rng.choice([1, 1, 1, 1e-2, 1e-9, 1e-33, 0], shape[1])
+    spikes = rng.random(shape) < 0.3 / shape[1] * rng.choice([0.01, 0.1])
+    return np.where(spikes, 20, sizes) * normal(rng, shape)
+
+
+def extreme(rng: Generator, shape: Shape) -> np.ndarray:
+    """Every row huge, tiny or subnormal, or on the edge of a safe range."""
+    exponent = rng.choice([-1060, -600, -251, -140, -83, -70, -52, -32, 28, 48, 100, 124, 248, 600])
+    return np.ldexp(normal(rng, shape), exponent)
+
+
+def mixed(rng: Generator, shape: Shape) -> np.ndarray:
+    """Ordinary rows among zero, subnormal, tiny and huge ones."""
+    sizes = rng.choice([1] * 16 + [0, 1e-42, 1e-25, 1e-3, 1e3, 1e30], (shape[0], 1))
+    return sizes * normal(rng, shape)
+
+
+def special(rng: Generator, shape: Shape) -> np.ndarray:
+    """Ordinary rows with a few infinities, NaNs and signed zeros."""
+    oddities = rng.choice([np.inf, -np.inf, np.nan, -np.nan, 0.0, -0.0], shape)
+    share = rng.choice([0.1, 3]) / shape[1]
+    return np.where(rng.random(shape) < share, oddities, normal(rng, shape))
+
+
+FINITE = (normal, clustered, pixels, ties, near_ties, shuffled, collinear, far_away, uneven)
+FAMILIES: dict[str, Callable[[Generator, Shape], np.ndarray]] = {
+    family.__name__: family for family in (*FINITE, extreme, mixed, special)
+}
