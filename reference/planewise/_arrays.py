@@ -3,7 +3,6 @@
 import sys
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 
 
@@ -61,7 +60,7 @@ def first_row(faults: np.ndarray) -> int:
 
 
 def _is_real(dtype: np.dtype) -> bool:
-    small_float = dtype.type.__module__ == ml_dtypes.__name__ and "complex" not in dtype.name
+    small_float = dtype.type.__module__ == "ml_dtypes" and "complex" not in dtype.name
     return dtype.kind in "biuf" or small_float
 
 

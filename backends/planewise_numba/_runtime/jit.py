@@ -2,14 +2,17 @@
 
 import pickle
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import serialize
+from numba.core import cgutils, serialize
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompileResult, Flags, compile_extra
+from numba.core.registry import cpu_target
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
@@ -29,8 +32,44 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call. It is cached as part of each."""
-    return numba.njit(**OPTIONS, no_cpython_wrapper=True)(function)
+    """Make a function that only kernels call. It is compiled, and cached, as part of each.
+
+    `numba.njit` would optimise and assemble a helper once for itself and again for each
+    level of callers above it, which doubles the wait for a first search.
+    """
+
+    @cache
+    def lowered(kinds: tuple[Any, ...]) -> CompileResult:
+        flags = Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.error_model = False, "numpy"
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        library = _LinkOnly(cpu_target.target_context.codegen(), function.__name__)
+        return compile_extra(*contexts, function, kinds, None, flags, {}, library)
+
+    def typer(typing: Any, *arguments: Any) -> Any:
+        result = lowered(tuple(map(types.unliteral, arguments)))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            context.add_linking_libs([result.library])
+            unpacked = cgutils.unpack_tuple(builder, values[0])
+            return context.call_internal(builder, result.fndesc, result.signature, unpacked)
+
+        packed = types.StarArgTuple.from_types(result.signature.args)
+        return result.signature.return_type(packed), generate
+
+    typer.__name__ = function.__name__
+    return intrinsic(typer)
+
+
+class _LinkOnly(JITCodeLibrary):
+    """IR that is only ever linked into a kernel."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
 class _Cache(NullCache):

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import ml_dtypes
 import numpy as np
 
 
@@ -23,7 +22,11 @@ class Element:
     @cached_property
     def dtype(self) -> np.dtype:
         """The type of the elements as numbers."""
-        return np.dtype(ml_dtypes.bfloat16 if self.name == "bfloat16" else self.name)
+        if self.name == "bfloat16":
+            import ml_dtypes  # It is slow to import, and the other types do without it.
+
+            return np.dtype(ml_dtypes.bfloat16)
+        return np.dtype(self.name)
 
     @cached_property
     def word(self) -> np.dtype:
@@ -59,6 +62,6 @@ def for_arithmetic(values: np.ndarray) -> np.ndarray:
     """Convert elements, without loss, to the type in which their sums are made."""
     if values.dtype == INT8.dtype:
         return values.astype(np.int64)
-    if values.dtype == BFLOAT16.dtype:
+    if values.dtype.type.__name__ == BFLOAT16.name:
         return (values.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
     return values
