@@ -1,7 +1,7 @@
 """What a property is, and how one is run against a backend."""
 
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -27,6 +27,8 @@ class Property:
     rules: tuple[str, ...]
     cases: SearchStrategy[Any] | Callable[[], Iterable[Any]]
     examples: int
+    always: Sequence[Any] = ()
+    """Cases that are tried whatever is drawn, so that no seed misses a whole kind of input."""
 
     @property
     def name(self) -> str:
@@ -44,13 +46,13 @@ class Property:
 
     def run(self, backend: Backend, seed: int = 0, effort: float = 1, shrink: bool = True) -> None:
         """Raise if the property does not hold. `effort` multiplies the number of examples."""
+        for case in self.always if isinstance(self.cases, SearchStrategy) else self.cases():
+            try:
+                self.check(backend, case)
+            except Exception as error:
+                error.add_note(f"Case: {case!r}")
+                raise
         if not isinstance(self.cases, SearchStrategy):
-            for case in self.cases():
-                try:
-                    self.check(backend, case)
-                except Exception as error:
-                    error.add_note(f"Case: {case!r}")
-                    raise
             return
 
         @hypothesis.seed(seed)
@@ -78,12 +80,13 @@ def checks(
     rules: str,
     cases: SearchStrategy[Any] | Callable[[], Iterable[Any]],
     examples: int = 100,
+    always: Sequence[Any] = (),
 ) -> Callable[[Check], Check]:
     """Register `check(backend, case)`. Operations and rules are separated by spaces."""
 
     def register(check: Check) -> Check:
         words = tuple(operations.split()), tuple(rules.split())
-        _registered.append(Property(check, *words, cases, examples))
+        _registered.append(Property(check, *words, cases, examples, always))
         return check
 
     return register

@@ -74,7 +74,7 @@ def extreme(rng: Generator, shape: Shape) -> np.ndarray:
 
 def mixed(rng: Generator, shape: Shape) -> np.ndarray:
     """Ordinary rows among zero, subnormal, tiny and huge ones."""
-    sizes = rng.choice([1] * 16 + [0, 1e-42, 1e-25, 1e-3, 1e3, 1e30], (shape[0], 1))
+    sizes = rng.choice([1] * 14 + [0, 1e-310, 1e-39, 1e-25, 1e-3, 1e3, 1e30, 1e38], (shape[0], 1))
     return sizes * normal(rng, shape)
 
 

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 
 import planewise as pw
 from planewise.backend import Backend
+from planewise.spec.qbit.elements import ELEMENTS
 from planewise_conformance._compare import same_bits, same_neighbors
 from planewise_conformance._properties import checks
-from planewise_conformance._qbit.cases import Case, Data, cases, data
+from planewise_conformance._qbit.cases import Case, Data, cases, data, grid
+from planewise_conformance._vectors import FAMILIES
 
 FEW = st.integers(0, 40)
 MANY = st.sampled_from([1024, 2048]) | st.integers(600, 2500)
@@ -36,7 +38,13 @@ def round_trip_is_lossless(backend: Backend, recipe: Data) -> None:
     same_bits("to_numpy(ids)", column.to_numpy(ids), rows[ids])
 
 
-@checks("qbit.distances", "E1 E2 E3 E4 Q3", cases(data(FEW | FEW | MANY, ONE)), examples=400)
+@checks(
+    "qbit.distances",
+    "E1 E2 E3 E4 Q3",
+    cases(data(FEW | FEW | MANY, ONE)),
+    300,
+    grid(ELEMENTS, FAMILIES, 40, 1),
+)
 def distances_agree(backend: Backend, case: Case) -> None:
     rows, (query,) = case.data.make()
     ours, theirs = (
@@ -61,12 +69,18 @@ def batches_of_queries_agree(backend: Backend, case: Case) -> None:
     _searches_agree(backend, case)
 
 
-@checks("qbit.top_k", "E7", cases(data(MANY, st.sampled_from([3, 20]), HARD, 32)), examples=150)
+@checks(
+    "qbit.top_k",
+    "E7",
+    cases(data(MANY, st.sampled_from([3, 20]), HARD, 32)),
+    60,
+    grid(["float32"], HARD, 1100, 4) + grid(["float32"], HARD, 600, 20),
+)
 def near_ties_survive_screening(backend: Backend, case: Case) -> None:
     _searches_agree(backend, case)
 
 
-@checks("qbit.top_k", "E7", cases(data(MANY, ONE, least_stride=32)), examples=40)
+@checks("qbit.top_k", "E7", cases(data(MANY, ONE, least_stride=32)), examples=30)
 def searches_see_appended_rows(backend: Backend, case: Case) -> None:
     """Whatever a backend derived from the earlier rows must not hide the later ones."""
     rows, queries = case.data.make()

@@ -1,6 +1,8 @@
 """Strategies for columns, readings and searches."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -124,3 +126,11 @@ def cases(draw: st.DrawFn, recipes: st.SearchStrategy[Data]) -> Case:
         oversample=draw(st.sampled_from([1, 1, 1, 2.5])),
         threads=draw(st.sampled_from([1, 2, 3])),
     )
+
+
+def grid(dtypes: Iterable[str], families: Iterable[str], rows: int, queries: int) -> list[Case]:
+    """Return a full-precision case for each type, family and metric."""
+    return [
+        Case(Data(dtype, family, rows, queries, 130, 130, seed), {"metric": metric}, 10, None, 1, 1)
+        for seed, (dtype, family, metric) in enumerate(product(dtypes, families, METRICS))
+    ]

@@ -37,6 +37,8 @@ class QBit:
     an append or none of it.
     """
 
+    __module__ = "planewise"  # Pickles must name the class by its public path.
+
     def __init__(
         self,
         vectors: Any,

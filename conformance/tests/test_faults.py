@@ -1,0 +1,103 @@
+"""The suite fails on backends that each make one realistic slip."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from planewise.backend._protocols import SYSTEMS, operations
+from planewise.backend._reference import REFERENCE
+from planewise.spec.exact import metrics
+from planewise.spec.qbit.reading import read
+from planewise_conformance._properties import properties
+
+HONEST = REFERENCE.qbit
+
+
+def faulty(**methods):
+    return SimpleNamespace(name="faulty", qbit=SimpleNamespace(**methods))
+
+
+def with_rows(change):
+    """Measure rows that were changed after reading."""
+
+    def distances(scan, query, threads):
+        rows = read(scan.column, scan.row_numbers(), scan.reading)
+        return metrics.distances(*change(rows, query), scan.metric)
+
+    return faulty(distances=distances)
+
+
+def flushed(rows, query):
+    tiny = np.finfo(rows.dtype).tiny if rows.dtype.kind == "f" else 0
+    return np.where(abs(rows) < tiny, 0, rows), query
+
+
+def without_tail(rows, query):
+    whole = len(query) // 64 * 64 or len(query)
+    return rows[:, :whole], query[:whole]
+
+
+def with_top_k(choose):
+    def top_k(scan, queries, k, threads):
+        found = HONEST.top_k(scan, queries, k, threads)
+        for line, query in enumerate(queries):
+            distances = HONEST.distances(scan, query, threads)
+            best = choose(distances, k)
+            found.ids[line], found.distances[line] = scan.row_numbers()[best], distances[best]
+        return found
+
+    return faulty(top_k=top_k)
+
+
+def tight_screen(distances, k):
+    """Keep a row only if it beats the k-th so far by a hair more than it needs to."""
+    best = np.argsort(distances[:512], kind="stable")[:k]
+    worst = distances[best[-1]] if len(best) == k else np.nan
+    later = 512 + np.flatnonzero(~(distances[512:] > worst * (1 - 1e-7 * np.sign(worst))))
+    rows = np.concatenate([best, later])
+    return rows[np.lexsort((rows, distances[rows]))[:k]]
+
+
+def stale_top_k(scan, queries, k, threads):
+    known = scan.memo.setdefault("rows", scan.column.rows)
+    rows = scan.row_numbers()
+    return HONEST.top_k(
+        replace(scan, rows=rows[: max(k, (rows < known).sum())]), queries, k, threads
+    )
+
+
+def little_endian_transpose(vectors, out, threads):
+    HONEST.transpose(vectors, out, threads)
+    out.planes[...] = out.planes[..., ::-1].copy()
+
+
+FAULTS = {
+    "another summation order": with_rows(lambda rows, query: (rows[:, ::-1], query[::-1])),
+    "sums in float64": with_rows(lambda rows, query: (rows.astype(float), query.astype(float))),
+    "flushed subnormals": with_rows(flushed),
+    "a dropped tail": with_rows(without_tail),
+    "reversed tie-break": with_top_k(lambda d, k: np.lexsort((-np.arange(len(d)), d))[:k]),
+    "NaN first": with_top_k(lambda d, k: np.lexsort((d, ~np.isnan(d)))[:k]),
+    "a bound slightly too tight": with_top_k(tight_screen),
+    "a stale memo": faulty(top_k=stale_top_k),
+    "little-endian planes": faulty(transpose=little_endian_transpose),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_fault_is_caught(fault):
+    def run_all():
+        for prop in properties():
+            if prop.is_drawn and not prop.borrowed(FAULTS[fault]):
+                prop.run(FAULTS[fault], effort=0.2, shrink=False)
+
+    with pytest.raises(AssertionError, match=r"is 0x[0-9a-f]+ .* not 0x"):
+        run_all()
+
+
+def test_every_operation_has_a_property_of_its_own():
+    covered = {p.operations[0] for p in properties() if p.is_drawn and len(p.operations) == 1}
+    assert covered == {f"{system}.{name}" for system in SYSTEMS for name in operations(system)}

@@ -1,0 +1,103 @@
+"""The `planewise` command."""
+
+import json
+import shlex
+
+import numpy as np
+import pytest
+
+import planewise as pw
+from planewise.backend._registry import resolve
+from planewise.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, words):
+    monkeypatch.chdir(tmp_path)
+    np.save("rows.npy", words)
+    np.save("queries.npy", words[:600])
+    np.save("one.npy", words[5])
+    pw.QBit(words).save("rows.pw")
+
+    def run(command, status=0):
+        assert main(shlex.split(command)) == status
+        captured = capsys.readouterr()
+        return captured.err if status else captured.out
+
+    return run
+
+
+def test_build_info_and_search_match_the_library(run, words):
+    assert "1,500 rows" in run("build qbit rows.npy out.pw --dtype BFloat16 --stride 128")
+    facts = json.loads(run("info out.pw --json --verify"))
+    assert (facts["kind"], facts["count"], facts["stride"]) == ("qbit", 1500, 128)
+    report = json.loads(
+        run("search out.pw --queries queries.npy -k 3 --precision 9 --metric ip --json --explain")
+    )
+    expected = pw.QBit(words, "bfloat16").search(words[:600], 3, "ip", 9)
+    assert report["ids"] == expected.ids.tolist()
+    assert report["distances"] == expected.distances.tolist()
+    assert report["plan"]["queries"] == 600
+
+
+def test_the_table_lists_allowed_hits_and_the_plan(run):
+    np.save("allow.npy", [5, 9])
+    lines = run("search rows.pw --queries one.npy --allow allow.npy --explain").splitlines()
+    assert [line.split("\t")[:3] for line in lines[1:3]] == [["0", "1", "5"], ["0", "2", "9"]]
+    assert "2 of 1,500 allowed" in "\n".join(lines[3:])
+
+
+def test_survey_and_backends(run):
+    assert run("survey rows.pw --queries one.npy --precisions 32").split()[4:6] == ["32", "1.000"]
+    assert "qbit: transpose, untranspose, distances, top_k" in run("backends")
+
+
+def test_a_terminal_gets_a_progress_bar(run, monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    main(["build", "qbit", "rows.npy", "out.pw"])
+    assert "transposing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("info missing.pw", "missing.pw: No such file"),
+        ("info rows.npy", "not a planewise file"),
+        ("info .", "directory"),
+        ("build qbit rows.pw out.pw", "not a .npy file"),
+        ("build qbit cut.npy out.pw", "cut.npy is damaged"),
+        ("build qbit one.npy out.pw", "one.npy must have the shape"),
+        ("build qbit rows.npy rows.npy", "is the input"),
+        ("build qbit rows.npy nowhere/out.pw", "nowhere/out.pw: No such file"),
+        ("build qbit rows.npy out.pw --backend cuda", "backend must be one of"),
+        ("search rows.pw --queries one.npy --precision 33", "from 1 to 32"),
+        ("search rows.pw --queries one.npy -k 18446744073709551615", "k must be from 1"),
+        ("demo --word xyzzy", "not among the nouns"),
+    ],
+)
+def test_an_error_is_one_line(run, tmp_path, command, message):
+    (tmp_path / "cut.npy").write_bytes((tmp_path / "rows.npy").read_bytes()[:999])
+    (line,) = run(command, status=1).splitlines()
+    assert line.startswith("planewise: error: ")
+    assert message in line
+
+
+def test_the_demo_finds_fruit_and_compares_bits(run):
+    output = run("demo --backend numba")
+    assert "apple" in output
+    assert "numba equals the reference, bit for bit" in output
+
+
+def test_the_demo_notices_one_wrong_bit(monkeypatch, capsys):
+    kernels = resolve("numba").qbit
+    honest = kernels.top_k
+
+    def top_k(*arguments):
+        found = honest(*arguments)
+        found.distances.view(np.uint64)[-1, -1] ^= 1
+        return found
+
+    monkeypatch.setattr(kernels, "top_k", top_k)
+    assert main(["demo", "--backend", "numba"]) == 1
+    assert "DIFFERS" in capsys.readouterr().out
