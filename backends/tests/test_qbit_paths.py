@@ -68,6 +68,7 @@ def test_constant_planes_are_not_read_until_they_vary(words):
     column = pw.QBit(abs(words), backend="numba")
     found = column.search(-abs(words[0]), 3, precision=1, allow=range(7, 1500))
     assert (found.ids.tolist(), found.plan.scored) == ([[7, 8, 9]], 3)
+    assert column.search(words[:20], 3, precision=1).plan.scored == 60
     column.append(words[0])
     assert column.search(-abs(words[0]), 3, precision=1).ids.tolist() == [[1500, 0, 1]]
 

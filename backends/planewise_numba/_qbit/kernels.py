@@ -11,7 +11,7 @@ from planewise_numba._qbit import batch, skim
 from planewise_numba._qbit import scan as plain
 from planewise_numba._qbit.codec import decode, encode, new_source
 from planewise_numba._qbit.reader import tile_for
-from planewise_numba._qbit.shelf import Uniform, summary_for
+from planewise_numba._qbit.shelf import Summary, Uniform, summary_for
 from planewise_numba._qbit.sketch import Sketch
 from planewise_numba._runtime.threads import Chunks, share
 
@@ -87,11 +87,15 @@ def _top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
     if not queries.flags.writeable:  # To numba, a read-only array is another type to compile.
         queries = queries.copy()
     if len(queries) >= BATCH_QUERIES:
-        return batch.top_k(scan, queries, k, threads)
-    if column.stride < SKIM_STRIDE or SCREEN_SHARE * count < column.rows:
-        return plain.top_k(scan, queries, k, threads)
+        summary: Summary = Uniform().extended(scan, threads)
+        if summary is None:
+            return batch.top_k(scan, queries, k, threads)
+        prepared = column.rows * scan.row_bytes
+    elif column.stride >= SKIM_STRIDE and SCREEN_SHARE * count >= column.rows:
+        summary, prepared = summary_for(scan, threads)
+    else:
+        summary, prepared = None, 0
 
-    summary, prepared = summary_for(scan, threads)
     if isinstance(summary, Sketch):
         found = skim.top_k(scan, summary, queries, k, threads)
     elif isinstance(summary, Uniform):

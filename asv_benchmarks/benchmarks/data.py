@@ -1,0 +1,32 @@
+"""The data sets: the real ones in `$PLANEWISE_DATA`, or without it the demo's nouns."""
+
+import os
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+
+FOLDER = os.environ.get("PLANEWISE_DATA")
+NAMES = ["glosses", "fashion"] if FOLDER else ["words"]
+K = 10
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    base: np.ndarray
+    queries: np.ndarray
+    labels: np.ndarray
+    query_labels: np.ndarray
+
+
+def load(name: str) -> Dataset:
+    """Read a set into memory."""
+    if FOLDER:
+        parts = ("base", "queries", "labels", "query_labels")
+        return Dataset(name, *(np.load(Path(FOLDER, f"{name}_{part}.npy")) for part in parts))
+    with files("planewise").joinpath("data/words.npz").open("rb") as file, np.load(file) as data:
+        vectors, (_, labels) = data["vectors"], np.unique(data["categories"], return_inverse=True)
+    held = np.arange(len(vectors)) % 15 == 0
+    return Dataset(name, vectors[~held], vectors[held], labels[~held], labels[held])

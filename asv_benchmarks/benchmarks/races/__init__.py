@@ -1,0 +1,1 @@
+"""Races against other libraries. Each module has `races(data, threads)` and its `TASKS`."""
