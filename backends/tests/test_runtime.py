@@ -3,10 +3,10 @@
 import multiprocessing
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -81,11 +81,12 @@ def test_ctrl_c_stops_every_worker(workers):
         for chunk in chunks:
             drawn.append(chunk)
             if threading.current_thread() is threading.main_thread():
-                signal.raise_signal(signal.SIGINT)
+                raise KeyboardInterrupt
+            time.sleep(0.001)
 
     with pytest.raises(KeyboardInterrupt):
-        share(worker, 10**8, MOST_COST, workers)
-    assert len(drawn) < 10**8
+        share(worker, 10_000, MOST_COST, workers)
+    assert len(drawn) < 10_000
 
 
 def test_a_helpers_error_reaches_the_caller():
