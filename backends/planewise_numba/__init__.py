@@ -10,7 +10,7 @@ Importing this package imports neither numba nor llvmlite.
 
 from functools import cached_property
 
-from planewise.backend import QBitKernels
+from planewise.backend import HNSWKernels, QBitKernels
 
 __all__ = ["backend"]
 
@@ -29,6 +29,12 @@ class _Numba:
         from planewise_numba._qbit.kernels import NumbaQBit
 
         return NumbaQBit()
+
+    @cached_property
+    def hnsw(self) -> HNSWKernels:
+        from planewise_numba._hnsw.kernels import NumbaHNSW
+
+        return NumbaHNSW()
 
 
 backend = _Numba()

@@ -14,7 +14,8 @@ from planewise.spec.qbit.elements import FLOAT32
 from planewise.spec.qbit.reading import Reading
 from planewise_conformance._compare import same_bits, same_neighbors
 from planewise_numba import backend as numba_backend
-from planewise_numba._qbit import kernels, shelf
+from planewise_numba._flat import choice
+from planewise_numba._qbit import shelf
 
 
 def agreed(rows, queries, k=10, **options):
@@ -58,7 +59,7 @@ def test_a_setting_in_steady_use_wins_a_place_on_a_full_shelf(words):
 
 
 def test_many_queries_are_screened_together_in_passes(words, monkeypatch):
-    monkeypatch.setattr(kernels, "PASS_BYTES", 1 << 16)
+    monkeypatch.setattr(choice, "PASS_BYTES", 1 << 16)
     plan = agreed(words, words[:100])
     assert plan.method == "screened by a byte matrix product"
     assert plan.scored < 100 * len(words) / 3

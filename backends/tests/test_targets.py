@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from planewise_numba._exact.metrics import COSINE, lane_sums
-from planewise_numba._qbit.batch import multiply
+from planewise_numba._exact.metrics import COSINE, measure
+from planewise_numba._flat.batch import multiply
 from planewise_numba._qbit.codec import decode, encode
 from planewise_numba._qbit.skim import skim
 from planewise_numba._runtime.target import Target, host
@@ -51,7 +51,7 @@ ARM = Target("aarch64-linux-gnu", "generic", "+neon")
         (decode, {"planes": 16, "dtype": "float32", "output": "floats"}, "vgf2p8affineqb"),
         (skim, {"planes": 6}, "vpermb"),
         (multiply, {}, "vpdpbusd"),
-        (lane_sums, {"dtype": "float32", "metric": COSINE}, "vmulps"),
+        (measure, {"dtype": "float32", "metric": COSINE}, "vmulps"),
     ],
 )
 def test_routines_are_vector_code_and_never_fuse(routine, options, instruction):

@@ -1,5 +1,7 @@
 """Vector search as a readable specification, with backends that return the same bits."""
 
+from planewise._allow import Filter
+from planewise._hnsw import HNSW
 from planewise._load import load
 from planewise._qbit import QBit, dequantize, quantize
 from planewise._results import Neighbors, Plan
@@ -10,6 +12,8 @@ from planewise.formats import FormatError
 __version__ = "0.1.0"
 
 __all__ = [
+    "HNSW",
+    "Filter",
     "FormatError",
     "Neighbors",
     "Plan",

@@ -1,20 +1,66 @@
 """The `allow=` argument: which ids a search may return."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyroaring import AbstractBitMap, AbstractBitMap64
 
 from planewise import _arrays
 
+Resolved = TypeVar("Resolved")
 
-def allowed_rows(allow: Any, rows: int) -> np.ndarray | None:
-    """Return the allowed ids below `rows`, distinct and rising; None if all are allowed.
 
-    An id that names no row matches nothing.
+class Filter:
+    """An `allow=` argument that is prepared once and used for many searches.
+
+    The first search of an index matches the filter against its rows. Later ones reuse
+    that, until the index changes. One filter can serve several indexes.
     """
-    if allow is None:
-        return None
+
+    __module__ = "planewise"
+
+    def __init__(self, allow: Any) -> None:
+        self._allow: np.ndarray = (
+            allow._allow if isinstance(allow, Filter) else _mask_or_ids(allow).copy()
+        )
+        self._resolved: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Filter, (self._allow,)
+
+    def __repr__(self) -> str:
+        count = self._allow.sum() if self._allow.dtype == bool else len(self._allow)
+        return f"<Filter of {count:,} ids>"
+
+
+def resolved(allow: Any, state: object, resolve: Callable[[np.ndarray], Resolved]) -> Resolved:
+    """Return `resolve(mask or rising ids)`. A `Filter` keeps it for as long as `state` lives."""
+    if not isinstance(allow, Filter):
+        return resolve(_mask_or_ids(allow))
+    if state not in allow._resolved:
+        allow._resolved[state] = resolve(allow._allow)
+    return allow._resolved[state]
+
+
+def allowed_rows(allow: Any, state: object, rows: int) -> np.ndarray | None:
+    """Where ids are positions: return the allowed ones, rising; None if all are allowed."""
+
+    def resolve(array: np.ndarray) -> np.ndarray | None:
+        if array.dtype != bool:
+            ids = array[: array.searchsorted(rows)]
+        elif len(array) == rows:
+            ids = np.flatnonzero(array)
+        else:
+            raise ValueError(f"allow is a mask of {len(array):,} entries for {rows:,} rows")
+        return None if len(ids) == rows else ids
+
+    return None if allow is None else resolved(allow, state, resolve)
+
+
+def _mask_or_ids(allow: Any) -> np.ndarray:
+    """Return booleans, or distinct int64 ids, rising. What cannot be an id matches nothing."""
     if isinstance(allow, AbstractBitMap | AbstractBitMap64):
         allow = np.asarray(allow.to_array())
     elif isinstance(allow, set | frozenset):
@@ -22,15 +68,9 @@ def allowed_rows(allow: Any, rows: int) -> np.ndarray | None:
     array = _arrays.numeric("allow", allow)
     if array.ndim != 1:
         raise ValueError(f"allow must be a mask, ids or a bitmap, not of shape {array.shape}")
-
     if array.dtype == bool:
-        if len(array) != rows:
-            raise ValueError(f"allow is a mask of {len(array):,} entries for {rows:,} rows")
-        ids = np.flatnonzero(array)
-    elif array.dtype.kind in "iu" or not len(array):
-        ids = array[(array >= 0) & (array < rows)].astype(np.int64)
-        if (ids[1:] <= ids[:-1]).any():
-            ids = np.unique(ids)
-    else:
+        return array
+    if array.dtype.kind not in "iu" and len(array):
         raise TypeError(f"allow must hold booleans or integer ids, not {array.dtype}")
-    return None if len(ids) == rows else ids
+    ids = array[(array >= 0) & (array < 1 << 63)].astype(np.int64, copy=False)
+    return np.unique(ids) if (ids[1:] <= ids[:-1]).any() else ids

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+FLOAT32 = np.dtype(np.float32)
+
 
 def matrix(name: str, data: Any, widths: tuple[int, ...] = ()) -> np.ndarray:
     """Return numeric data with one vector a row, in its own type, copying only if needed.
 
     Where `widths` says how long a vector may be, one vector alone is accepted too.
     """
-    array = numeric(name, data)
+    array = data if type(data) is np.ndarray and data.dtype is FLOAT32 else numeric(name, data)
     if widths and array.shape in ((0,), (0, 0)):
         return array.reshape(0, widths[0])
     if widths and array.ndim == 1:
@@ -47,6 +49,24 @@ def ids(name: str, data: Any, limit: int = 1 << 63) -> np.ndarray:
         row = first_row(outside)
         raise ValueError(f"{name} row {row} is {array[row]}, outside 0 to {limit - 1:,}")
     return array.astype(np.int64)
+
+
+def finite(name: str, vectors: np.ndarray, dtype: np.dtype, start: int = 0) -> np.ndarray:
+    """Return vectors, numbered from `start`, cast to a float type in which they are finite."""
+    floats = vectors
+    if vectors.dtype != dtype:
+        with np.errstate(all="ignore"):
+            floats = vectors.astype(dtype)
+        vanished = ~floats.any(axis=1) & (vectors != 0).any(axis=1)
+        if vanished.any():
+            raise ValueError(f"{name} row {start + first_row(vanished)} is too small for {dtype}")
+    good = np.isfinite(floats)
+    if np.count_nonzero(good) < good.size:
+        raise ValueError(
+            f"{name} row {start + first_row(~good)} holds {vectors[~good][0]}, "
+            f"which is not a finite {dtype}"
+        )
+    return plain(floats)
 
 
 def plain(array: np.ndarray) -> np.ndarray:

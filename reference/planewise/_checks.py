@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Collection
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -41,6 +42,20 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def share(name: str, value: Any) -> float:
+    """Return an argument that is a number from 0 to 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number from 0 to 1, not {value!r}")
+    if not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be from 0 to 1, not {value}")
+    return float(value)
+
+
+def seed(value: object) -> int:
+    """Return a seed."""
+    return integer("seed", value, 0, (1 << 64) - 1)
+
+
 def metric(value: object) -> Metric:
     """Return the name of a metric."""
     return cast(Metric, option("metric", value, METRICS))
@@ -72,4 +87,9 @@ def candidates(k: int, oversample: Any) -> int:
         raise TypeError(f"oversample must be a number, not {oversample!r}")
     if not 1 <= float(oversample) < math.inf:
         raise ValueError(f"oversample must be finite and at least 1, not {oversample}")
-    return math.ceil(k * Fraction(str(oversample)))
+    return _times(k, str(oversample))
+
+
+@lru_cache
+def _times(k: int, decimal: str) -> int:
+    return math.ceil(k * Fraction(decimal))

@@ -3,13 +3,14 @@
 from typing import Any
 
 from planewise import _checks
+from planewise._hnsw import HNSW
 from planewise._qbit import QBit
 from planewise.backend import Backend
 from planewise.backend._registry import resolve
 from planewise.formats import FormatError, _container
 from planewise.formats._container import PathLike, Saved
 
-KINDS = {"qbit": QBit}
+KINDS: dict[str, Any] = {"qbit": QBit, "hnsw": HNSW}
 
 
 def load(path: PathLike, mmap: bool = False, backend: str | Backend | None = None) -> Any:

@@ -1,6 +1,9 @@
 """Allocation that suits vector loads."""
 
 import math
+import mmap
+import os
+import tempfile
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,3 +17,18 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     block = np.empty(size + CACHE_LINE, np.uint8)
     start = -block.ctypes.data % CACHE_LINE
     return block[start : start + size].view(dtype).reshape(shape)
+
+
+def empty_on_disk(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return an array that lives in a nameless temporary file."""
+    size = max(1, math.prod(shape) * np.dtype(dtype).itemsize)
+    with tempfile.TemporaryFile() as file:
+        if hasattr(os, "posix_fallocate"):  # A full disk must be an error now, not a signal later.
+            os.posix_fallocate(file.fileno(), 0, size)
+        file.truncate(size)
+        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+
+
+def grown(size: int, needed: int) -> int:
+    """Return a new capacity. Growing by a sixteenth is amortised, and wastes little."""
+    return max(needed, size + size // 16)

@@ -9,12 +9,14 @@ import numpy as np
 from planewise.spec.exact.order import NO_ID
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class Plan:
     """How a search was answered and what it cost. Counts are totals over its queries."""
 
+    __module__ = "planewise"
+
     strategy: str
-    """`exact` for a scan of every allowed row."""
+    """`exact` for a scan of every allowed row; `postfilter` or `acorn` for a graph walk."""
 
     method: str
     """How the backend carried the strategy out."""
@@ -39,6 +41,12 @@ class Plan:
     precision: int | None = None
     """The planes that define the distances of a QBit search."""
 
+    ef: int | None = None
+    """The candidates that a walk kept."""
+
+    fallbacks: int = 0
+    """Queries that were finished by an exact scan, as their walks gave up or came short."""
+
     bytes_read: int = 0
 
     bytes_prepared: int = 0
@@ -53,6 +61,8 @@ class Plan:
         lines = {
             "strategy": f"{self.strategy}: {self.method}, on {self.backend}",
             "precision": self.precision,
+            "ef": self.ef,
+            "fallback": self.fallbacks and f"an exact scan, for {self.fallbacks:,} of the queries",
             "queries": f"{self.queries:,}",
             "rows": f"{self.allowed:,} of {self.rows:,} allowed ({self.selectivity:.1%})",
             "scored": f"{self.scored:,} distances",
@@ -63,9 +73,11 @@ class Plan:
         return "\n".join(f"{label:<10}{value}" for label, value in lines.items() if value)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Neighbors:
     """The nearest rows to each query, by distance and then by id."""
+
+    __module__ = "planewise"
 
     ids: np.ndarray
     """int64, of shape (queries, k), padded with −1."""
@@ -97,7 +109,7 @@ def concatenated(parts: Sequence[Neighbors]) -> Neighbors:
     """Join the results of one search that was made in batches of queries."""
     totals: dict[str, Any] = {
         name: sum(getattr(part.plan, name) for part in parts)
-        for name in ("queries", "scored", "rescored", "bytes_read", "bytes_prepared")
+        for name in ("queries", "scored", "rescored", "fallbacks", "bytes_read", "bytes_prepared")
     }
     return Neighbors(
         np.vstack([part.ids for part in parts]),

@@ -127,7 +127,7 @@ def test_every_cut_and_flipped_byte_is_caught_or_harmless(path):
 def test_a_header_that_lies_is_refused(path, kind, change, message):
     pw.QBit(KEPT, "int8").save(path)
     saved = _container.read(path, mapped=False)
-    _container.write(path, kind, saved.settings | change, saved.columns)
+    _container.write(path, _container.Contents(kind, saved.settings | change, saved.columns))
     with pytest.raises(pw.FormatError, match=message):
         pw.load(path, mmap=True)
 

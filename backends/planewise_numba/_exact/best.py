@@ -37,15 +37,12 @@ def merged(parts: Sequence[Best], queries: int) -> tuple[np.ndarray, np.ndarray]
 
 @kernel
 def _absorb(best: Best, other: Best, queries: int, merge: bool, sort: bool) -> None:
-    k = best.ids.shape[1]
     for query in range(queries):
         distances, ids = best.distances[query], best.ids[query]
-        for place in range(k if merge else 0):
+        for place in range(len(ids) if merge else 0):
             offer(distances, ids, other.distances[query, place], other.ids[query, place])
-        for last in range(k - 1 if sort else 0, 0, -1):  # Heapsort
-            distance, id_ = distances[last], ids[last]
-            distances[last], ids[last] = distances[0], ids[0]
-            offer(distances[:last], ids[:last], distance, id_)
+        if sort:
+            sort_heap(distances, ids)
 
 
 @helper
@@ -58,9 +55,31 @@ def _precedes(distance: float, id_: int, other: float, other_id: int) -> bool:
 @helper
 def offer(distances: np.ndarray, ids: np.ndarray, distance: float, id_: int) -> None:
     """Let a row replace the worst entry of one heap, if it ranks before it."""
-    if not _precedes(distance, id_, distances[0], ids[0]):
-        return
-    place, child = 0, 1
+    if _precedes(distance, id_, distances[0], ids[0]):
+        _sink(distances, ids, 0, distance, id_)
+
+
+@helper
+def sort_heap(distances: np.ndarray, ids: np.ndarray) -> None:
+    """Turn a heap into rising order."""
+    for last in range(len(ids) - 1, 0, -1):
+        distance, id_ = distances[last], ids[last]
+        distances[last], ids[last] = distances[0], ids[0]
+        _sink(distances[:last], ids[:last], 0, distance, id_)
+
+
+@helper
+def sort_pairs(distances: np.ndarray, ids: np.ndarray) -> None:
+    """Sort by distance, then by id."""
+    for place in range(len(ids) // 2 - 1, -1, -1):
+        _sink(distances, ids, place, distances[place], ids[place])
+    sort_heap(distances, ids)
+
+
+@helper
+def _sink(distances: np.ndarray, ids: np.ndarray, place: int, distance: float, id_: int) -> None:
+    """Put an entry at a place of a heap, or as far below as it belongs."""
+    child = 2 * place + 1
     while child < len(ids):
         right = child + 1
         if right < len(ids) and _precedes(

@@ -1,25 +1,155 @@
-"""`planewise.spec.exact.metrics` on tiles, bit for bit."""
+"""`planewise.spec.exact.metrics` in vector IR, bit for bit."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from planewise.spec.exact.metrics import FLOAT32_SAFE, FLOAT64_SAFE, Metric
-from planewise.spec.exact.order import NAN
+from planewise.spec.exact.metrics import FLOAT32_SAFE, FLOAT64_SAFE
 from planewise.spec.exact.summation import LANES
-from planewise_numba._exact.tiles import new_tile
-from planewise_numba._runtime.jit import call, helper
 from planewise_numba._runtime.routine import Routine
-from planewise_numba._simd.lanes import fold
+from planewise_numba._simd.lanes import fold, widened
 from planewise_numba._simd.language import Code, Pointer, Value, Variable
 
 L2, L2SQ, COSINE, IP = range(4)
 CODES = {"l2": L2, "l2sq": L2SQ, "cosine": COSINE, "ip": IP}
 
+Vector: TypeAlias = Callable[[Value, int], Value]
+"""Emits some elements of a vector, given the first and their number."""
+
+
+@dataclass(frozen=True)
+class Length:
+    """A vector's length: whole rounds of lanes, and a tail that is known while emitting."""
+
+    whole: Value
+    tail: int = 0
+
+    def each_round(self, emit: Callable[[Value, int], None]) -> None:
+        """Emit something for each round, given its first element and their number."""
+        with self.whole.code.loop(0, self.whole, LANES) as at:
+            emit(at, LANES)
+        if self.tail:
+            emit(self.whole, self.tail)
+
+    def reduce(
+        self,
+        vectors: Sequence[Vector],
+        terms: Callable[..., Sequence[Value]],
+        start: Sequence[Value],
+        combine: Callable[[Value, Value], Value] = Value.__add__,
+    ) -> list[Value]:
+        """Combine terms lane by lane, then fold the lanes: rule E1. The tail is padded with 0."""
+        totals = [Variable(value) for value in start]
+
+        def step(at: Value, lanes: int) -> None:
+            elements = (widened(vector(at, lanes), LANES) for vector in vectors)
+            for total, term in zip(totals, terms(*elements), strict=True):
+                total.value = combine(total.value, term)
+
+        self.each_round(step)
+        return [fold(total.value, combine) for total in totals]
+
+
+class Meter:
+    """Emits the distances from one query."""
+
+    def __init__(self, query: Vector, length: Length, dtype: str, metric: int) -> None:
+        self.query, self.length, self.dtype, self.metric = query, length, dtype, metric
+        self.code = length.whole.code
+        if metric == COSINE:
+            (self.qq,) = self._sums([query], lambda q: [q * q], 1, dtype)
+
+    def distance(self, row: Vector) -> Value:
+        """Emit the float64 distance to a row."""
+        pair, metric = [row, self.query], self.metric
+        if metric == COSINE:
+            xq, xx = self._sums(pair, lambda x, q: [x * q, x * x], 2, self.dtype)
+            result, safe = (
+                cosine_from_sums(xq, xx, self.qq),
+                self._is_safe(xx) & self._is_safe(self.qq),
+            )
+        else:
+            (total,) = self._sums(pair, self._term, 1, self.dtype)
+            result, safe = self._finish(total), self._is_safe(total)
+        outcome = Variable(result)
+        with self.code.when(~safe, likely=False):
+            outcome.value = self._again(*(_in_float64(vector) for vector in pair))
+        return canonical(outcome.value)
+
+    def _again(self, x: Vector, q: Vector) -> Value:
+        """Scaling changes no bit of a float32's result, so only a float64 is scaled."""
+        scaling = self.dtype == "float64"
+        if self.metric == COSINE:
+            pair = [self._near_one(vector)[0] if scaling else vector for vector in (x, q)]
+            return cosine_from_sums(*self._sums(pair, lambda x, q: [x * q, x * x, q * q], 3))
+        if self.metric == L2 and scaling:
+            gaps, exponent = self._near_one(lambda at, lanes: x(at, lanes) - q(at, lanes))
+            (total,) = self._sums([gaps], lambda gap: [gap * gap], 1)
+            return _ldexp(total.sqrt(), exponent)
+        return self._finish(*self._sums([x, q], self._term, 1))
+
+    def _term(self, x: Value, q: Value) -> list[Value]:
+        return [x * q if self.metric == IP else (x - q) * (x - q)]
+
+    def _finish(self, total: Value) -> Value:
+        return total.sqrt() if self.metric == L2 else total * -1 if self.metric == IP else total
+
+    def _sums(
+        self,
+        vectors: list[Vector],
+        terms: Callable[..., list[Value]],
+        count: int,
+        dtype: str = "float64",
+    ) -> list[Value]:
+        totals = self.length.reduce(vectors, terms, [self.code.zeros(LANES, dtype)] * count)
+        return [total.astype(np.float64) for total in totals]
+
+    def _is_safe(self, total: Value) -> Value:
+        limit = FLOAT32_SAFE if self.dtype == "float32" else FLOAT64_SAFE
+        return (abs(total) >= 1 / limit) & (abs(total) <= limit)
+
+    def _near_one(self, vector: Vector) -> tuple[Vector, Value]:
+        # As integers, sizes keep their order and NaN lies above infinity.
+        zeros, one = self.code.zeros(LANES, np.int64), self.code.constant(1, np.float64)
+        (bits,) = self.length.reduce(
+            [vector], lambda x: [abs(x).view(np.int64)], [zeros], Value.max
+        )
+        largest = bits.view(np.float64)[0]
+        normal = largest * (largest < 1).choose(one * 2.0**100, 1)
+        exponent = (normal.view(np.int64)[0] >> 52) - (largest < 1).astype(np.int64) * 100 - 1022
+        exponent = ((largest > 0) & (largest < math.inf)).choose(exponent, 0)
+        # 2^−e may be too large for one float64. Scaling up in two steps is still exact.
+        part = (exponent * -1).min(1000)
+        first, second = _ldexp(one, part), _ldexp(one, exponent * -1 - part)
+        return lambda at, lanes: vector(at, lanes) * first * second, exponent
+
+
+def cosine_from_sums(xq: Value, xx: Value, qq: Value) -> Value:
+    """Emit the specification's function of this name."""
+    one, squares = xq.code.constant(1, np.float64), xx * qq
+    result = one - xq / squares.sqrt()
+    result = (result < 0).choose(one * 0, (result > 2).choose(one * 2, result))
+    return (squares <= 0).choose((xx + qq > 0).astype(np.float64), result)
+
+
+def canonical(distance: Value) -> Value:
+    """Emit rule E3's single NaN and single zero."""
+    return (distance <= math.inf).choose(distance + 0.0, math.nan)
+
+
+def _in_float64(vector: Vector) -> Vector:
+    return lambda at, lanes: vector(at, lanes).astype(np.float64)
+
+
+def _ldexp(value: Value, exponent: Value) -> Value:
+    return value.code.intrinsic("llvm.ldexp", np.float64, 0, value, exponent.astype(np.int32))
+
 
 @Routine
-def lane_sums(
+def measure(
     code: Code,
     tile: Pointer,
     count: Value,
@@ -30,110 +160,7 @@ def lane_sums(
     dtype: str,
     metric: int,
 ) -> None:
-    """Write two float64 a row: Σ (x − q)² or Σ xq, and for cosine Σ x². Rule E1."""
-    tile, query, out = tile.to(dtype), query.to(dtype), out.to(np.float64)
+    """Write the float64 distance from each row of a tile to a padded query."""
+    meter = Meter(query.to(dtype).load, Length(pitch), dtype, metric)
     with code.loop(0, count) as row:
-        totals = [Variable(code.zeros(LANES, dtype)) for _ in range(2 if metric == COSINE else 1)]
-        with code.loop(0, pitch, LANES) as start:
-            x, q = tile.load(row * pitch + start, LANES), query.load(start, LANES)
-            terms = [(x - q) * (x - q)] if metric == L2SQ else [x * q, x * x]
-            for total, term in zip(totals, terms, strict=False):
-                total.value += term
-        for place, total in enumerate(totals):
-            out[row * 2 + place] = fold(total.value).astype(np.float64)
-
-
-class Ruler(NamedTuple):
-    """What one thread needs to measure distances."""
-
-    metric: int
-    sums: int
-    """The address of `lane_sums` for the tile's type."""
-    wide_sums: int
-    """The same for float64."""
-    safe: float
-    pairs: np.ndarray
-    """Room for the output of `sums`."""
-    wide: np.ndarray
-    """Room for a row and a query in float64."""
-
-
-def new_ruler(metric: Metric, tile: np.ndarray) -> Ruler:
-    """Return a ruler for tiles like this one."""
-    summed = L2SQ if metric == "l2" else CODES[metric]
-    return Ruler(
-        CODES[metric],
-        lane_sums(dtype=tile.dtype.name, metric=summed).address,
-        lane_sums(dtype="float64", metric=summed).address,
-        FLOAT32_SAFE if tile.dtype == np.float32 else FLOAT64_SAFE,
-        np.zeros((len(tile) + 1, 2)),
-        new_tile(2, tile.shape[1], np.float64),
-    )
-
-
-@helper
-def measure(ruler: Ruler, tile: np.ndarray, query: np.ndarray, out: np.ndarray) -> None:
-    """Write the distance from each row of a tile to a query."""
-    metric, pairs, qq = ruler.metric, ruler.pairs, 1.0
-    if metric == COSINE:
-        call(ruler.sums, query, 1, len(query), query, pairs)
-        qq = pairs[0, 0]
-    call(ruler.sums, tile, len(tile), len(query), query, pairs)
-    low, high = 1 / ruler.safe, ruler.safe
-    for row in range(len(tile)):
-        total, xx = pairs[row, 0], pairs[row, 1]
-        if low <= abs(xx if metric == COSINE else total) <= high and low <= qq <= high:
-            distance = _finish(metric, total, xx, qq)
-        else:
-            distance = _measure_again(ruler, tile[row], query)
-        out[row] = distance + 0.0 if distance == distance else NAN
-
-
-@helper
-def _finish(metric: int, total: float, xx: float, qq: float) -> float:
-    if metric == L2:
-        return math.sqrt(total)
-    if metric == L2SQ:
-        return total
-    if metric == IP:
-        return -total
-    if xx * qq == 0:
-        return 0.0 if xx == qq else 1.0
-    distance = 1 - total / math.sqrt(xx * qq)
-    return 0.0 if distance < 0 else 2.0 if distance > 2 else distance
-
-
-@helper
-def _measure_again(ruler: Ruler, row: np.ndarray, query: np.ndarray) -> float:
-    """Measure in float64. Scaling changes no bit of a float32's result, so is left out."""
-    metric, x, q, pair = ruler.metric, ruler.wide[0], ruler.wide[1], ruler.pairs[-1]
-    for j in range(len(x)):
-        x[j], q[j] = row[j], query[j]
-    exponent, qq = 0, 1.0
-    if ruler.safe == FLOAT64_SAFE and metric == L2:
-        for j in range(len(x)):
-            x[j], q[j] = x[j] - q[j], 0.0
-        exponent = _near_one(x)
-    if metric == COSINE:
-        if ruler.safe == FLOAT64_SAFE:
-            _near_one(x)
-            _near_one(q)
-        call(ruler.wide_sums, q, 1, len(q), q, pair)
-        qq = pair[0]
-    call(ruler.wide_sums, x, 1, len(q), q, pair)
-    return math.ldexp(_finish(metric, pair[0], pair[1], qq), exponent)
-
-
-@helper
-def _near_one(vector: np.ndarray) -> int:
-    largest = 0.0
-    for value in vector:
-        if not abs(value) < math.inf:
-            return 0
-        if abs(value) > largest:
-            largest = abs(value)
-    _, exponent = math.frexp(largest)
-    if exponent:
-        for j in range(len(vector)):
-            vector[j] = math.ldexp(vector[j], -exponent)
-    return exponent
+        out.to(np.float64)[row] = meter.distance((tile.to(dtype) + row * pitch).load)

@@ -21,6 +21,13 @@ def new_tile(rows: int, pitch: int, dtype: DTypeLike) -> np.ndarray:
     return block[start : start + rows * pitch].reshape(rows, pitch)
 
 
+def tile_of_size(dimension: int, dtype: DTypeLike, size: int, multiple: int = 1) -> np.ndarray:
+    """Return a tile of about `size` bytes, with a multiple of some number of rows."""
+    pitch = pitch_of(dimension)
+    rows = min(size // (pitch * np.dtype(dtype).itemsize), 256)
+    return new_tile(max(1, rows // multiple) * multiple, pitch, dtype)
+
+
 def as_tile(vectors: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Copy vectors into a tile."""
     tile = new_tile(len(vectors), pitch_of(vectors.shape[1]), dtype)

@@ -1,31 +1,15 @@
 """Setting `codec.decode` up for a column and a reading."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
+from planewise.backend import Scan
 from planewise.spec.qbit.elements import BFLOAT16, FLOAT32, FLOAT64, INT8, Element
 from planewise.spec.qbit.planes import Column
 from planewise.spec.qbit.reading import Reading, values_of
-from planewise_numba._exact.tiles import new_tile, pitch_of
+from planewise_numba._flat.rows import Reader, Rows
 from planewise_numba._qbit.codec import KEEP, TABLE, Output, decode, new_source
-from planewise_numba._runtime.jit import call, helper
-
-
-class Reader(NamedTuple):
-    """A compiled `decode` and its source. The column must outlive it."""
-
-    address: int
-    source: np.ndarray
-
-
-@helper
-def read(reader: Reader, rows: np.ndarray, tile: np.ndarray) -> int:
-    """Decode the first of some rows, as many as the tile holds. Return how many."""
-    count = min(len(rows), len(tile))
-    call(reader.address, reader.source, rows, count, tile, tile.shape[1])
-    return count
 
 
 def value_type(element: Element, reading: Reading) -> str:
@@ -33,12 +17,14 @@ def value_type(element: Element, reading: Reading) -> str:
     return "float64" if element in (INT8, FLOAT64) and not reading.quantized else "float32"
 
 
-def value_reader(column: Column, reading: Reading) -> Reader:
-    """Return a reader that does what `planewise.spec.qbit.reading.read` does."""
+def rows_of(scan: Scan) -> Rows:
+    """Present a column as `planewise.spec.qbit.reading.read` reads it."""
+    column, reading = scan.column, scan.reading
     address, rule = _compiled(column.element, reading)
     source = new_source(column, list(range(reading.precision)))
     source[KEEP : TABLE + 1] = rule
-    return Reader(address, source)
+    dtype = value_type(column.element, reading)
+    return Rows(Reader(address, source), dtype, column.dimension, scan.metric, scan.row_bytes)
 
 
 def code_reader(column: Column, planes: list[int], table: np.ndarray) -> Reader:
@@ -46,13 +32,6 @@ def code_reader(column: Column, planes: list[int], table: np.ndarray) -> Reader:
     source = new_source(column, (planes + planes[:1] * 8)[7::-1])
     source[KEEP], source[TABLE] = (1 << len(planes)) - 1, table.ctypes.data
     return Reader(decode(planes=8, dtype="uint8", output="codes").address, source)
-
-
-def tile_for(column: Column, dtype: str, size: int, multiple: int = 1) -> np.ndarray:
-    """Return a tile of about `size` bytes, with a multiple of some number of rows."""
-    pitch = pitch_of(column.dimension)
-    rows = min(size // (pitch * np.dtype(dtype).itemsize), 256)
-    return new_tile(max(1, rows // multiple) * multiple, pitch, dtype)
 
 
 @cache

@@ -8,9 +8,9 @@ import numpy as np
 from planewise.backend import Scan
 from planewise_numba._exact.screen import BIAS, profile, set_row_factors
 from planewise_numba._exact.tiles import new_tile
+from planewise_numba._flat.rows import Bench, Reader, read
 from planewise_numba._qbit.codebook import Codebook
-from planewise_numba._qbit.reader import Reader, code_reader, read
-from planewise_numba._qbit.scan import Bench, new_bench
+from planewise_numba._qbit.reader import code_reader, rows_of
 from planewise_numba._runtime.jit import call, kernel
 from planewise_numba._runtime.threads import Chunks, share
 
@@ -76,7 +76,7 @@ def _measure_rows(
     column = scan.column
 
     def worker(chunks: Chunks) -> None:
-        bench = new_bench(scan)
+        bench = rows_of(scan).bench()
         rows, pitch = bench.tile.shape
         coder = Coder(
             code_reader(column, codebook.planes, codebook.table),
@@ -101,4 +101,4 @@ def _set_factors(bench: Bench, coder: Coder, rows: np.ndarray, factors: np.ndarr
             for place in coder.blanks:
                 coder.codes[line, place] = BIAS
         call(coder.profile, bench.tile, count, pitch, coder.codes, coder.sums)
-        set_row_factors(bench.ruler.metric, pitch, coder.sums[:count], factors, rows[start])
+        set_row_factors(bench.metric, pitch, coder.sums[:count], factors, rows[start])

@@ -26,8 +26,9 @@ from planewise_numba._exact.screen import (
     survives,
 )
 from planewise_numba._exact.tiles import new_tile
+from planewise_numba._flat.rows import Bench, score
 from planewise_numba._qbit import codec
-from planewise_numba._qbit.scan import Bench, new_bench, score
+from planewise_numba._qbit.reader import rows_of
 from planewise_numba._qbit.sketch import BLOCK, ROW_BYTES, Sketch
 from planewise_numba._runtime.jit import call, helper, kernel, trailing_zeros
 from planewise_numba._runtime.routine import Routine
@@ -155,7 +156,7 @@ def top_k(scan: Scan, sketch: Sketch, queries: np.ndarray, k: int, threads: int)
 
 
 def _new_skimmer(scan: Scan, sketch: Sketch) -> Skimmer:
-    column, codebook, bench = scan.column, sketch.codebook, new_bench(scan)
+    column, codebook, bench = scan.column, sketch.codebook, rows_of(scan).bench()
     source = codec.new_source(column, codebook.planes)
     source[codec.TABLE] = codebook.table.ctypes.data
     overrun = -(-host().vector_bytes // column.planes.shape[3])
@@ -213,7 +214,7 @@ def _search(
 @helper
 def _take_up(skimmer: Skimmer, query: np.ndarray) -> int:
     """Make a query the one in hand. Return what biased codes add to each dot product."""
-    set_probes(skimmer.probes, skimmer.bench.ruler.metric, query)
+    set_probes(skimmer.probes, skimmer.bench.metric, query)
     total = 0
     for place in range(len(skimmer.order)):
         dimension = skimmer.order[place]
@@ -286,6 +287,6 @@ def _finish_survivors(
 def _finish(skimmer: Skimmer, rows: np.ndarray, best: Best, query: int) -> int:
     """Measure rows in full and tighten the bound. Return how many there were."""
     bench, probes = skimmer.bench, skimmer.probes
-    score(bench, rows, probes.tile, best, query)
-    set_limit(probes, bench.ruler.metric, 0, best.distances[query, 0])
+    score(bench, rows, rows, probes.tile, best, query)
+    set_limit(probes, bench.metric, 0, best.distances[query, 0])
     return len(rows)

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, serialize
@@ -18,7 +19,17 @@ from numba.extending import intrinsic
 
 from planewise_numba._runtime import cache as disk
 
-__all__ = ["call", "helper", "kernel", "trailing_zeros"]
+__all__ = [
+    "address_of",
+    "call",
+    "frozen",
+    "helper",
+    "inlined",
+    "kernel",
+    "prefetch",
+    "trailing_zeros",
+    "unchecked",
+]
 
 # Callers own every array, so there are no reference counts to keep (`_nrt`).
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -29,6 +40,21 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     dispatcher = numba.njit(**OPTIONS)(function)
     dispatcher._cache = _Cache(f"{function.__module__}.{function.__qualname__}")
     return dispatcher
+
+
+def unchecked(function: Any) -> Callable[..., Any]:
+    """Call a kernel whose arguments always have the types of the first call's.
+
+    Numba takes several microseconds to work out the types of nested tuples.
+    """
+    entry_point = None
+
+    def run(*arguments: Any) -> Any:
+        nonlocal entry_point
+        entry_point = entry_point or function.compile(tuple(map(numba.typeof, arguments)))
+        return entry_point(*arguments)
+
+    return run
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,6 +86,11 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
     typer.__name__ = function.__name__
     return intrinsic(typer)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Paste a tiny function into its callers. Unlike a helper, it may return a view."""
+    return numba.njit(inline="always")(function)
 
 
 class _LinkOnly(JITCodeLibrary):
@@ -111,3 +142,37 @@ def call(typing: Any, address: Any, *arguments: Any) -> Any:
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
 
     return types.int64(types.int64, types.StarArgTuple.from_types(arguments)), generate
+
+
+@intrinsic
+def address_of(typing: Any, array: Any) -> Any:
+    """Return the address of an array's first element."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.ptrtoint(data, ir.IntType(64))
+
+    return types.int64(array), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any) -> Any:
+    """Start to fetch the first two cache lines of an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        start, word = builder.bitcast(data, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in (0, 64):
+            builder.call(function, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(array), generate
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """Return a read-only view. To numba that is another type, and mapped arrays have it."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

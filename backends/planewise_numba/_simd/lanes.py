@@ -53,7 +53,14 @@ def deinterleave(vector: Value, count: int) -> list[Value]:
     return [part.view(np.uint8) for part in vectors]
 
 
+def widened(vector: Value, lanes: int) -> Value:
+    """Pad a vector with zeros."""
+    if vector.lanes == lanes:
+        return vector
+    both = concatenate([vector, vector.code.zeros(vector.lanes, vector.dtype)])
+    return both[np.arange(lanes).clip(max=vector.lanes)]
+
+
 def mask_bits(mask: Value) -> Value:
     """Return up to 64 booleans as the low bits of an int64."""
-    padding = [mask.code.zeros(mask.lanes, bool)] * (64 // mask.lanes - 1)
-    return concatenate([mask, *padding]).view(np.int64)[0]
+    return widened(mask, 64).view(np.int64)[0]

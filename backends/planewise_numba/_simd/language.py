@@ -118,6 +118,10 @@ class Value:
         pair = if_true.broadcast(if_true.lanes or self.lanes).pair(if_false)
         return Value(self.code, self.code.builder.select(self.ir, *pair), if_true.dtype)
 
+    def sqrt(self) -> "Value":
+        """Return the correctly rounded square root."""
+        return self.code.intrinsic("llvm.sqrt", self.dtype, self.lanes, self)
+
     def min(self, other: Operand) -> "Value":
         """Return the lesser, or `other` if either is NaN."""
         return (self < other).choose(self, other)

@@ -6,7 +6,7 @@ import numpy as np
 
 from planewise_numba._runtime.target import Target
 from planewise_numba._simd.lanes import deinterleave, interleave
-from planewise_numba._simd.language import Pointer, Value, concatenate
+from planewise_numba._simd.language import Code, Pointer, Value, Variable, concatenate
 
 
 def transpose_bits(vectors: Sequence[Value]) -> list[Value]:
@@ -126,3 +126,40 @@ def add_products(sums: Value, unsigned: Value, signed: Value) -> Value:
     odd = (left >> 8).view(np.int16) * (right >> 8)
     pairs = (even + odd).view(np.int32)
     return sums + (pairs << 16 >> 16) + (pairs >> 16)
+
+
+class SignedProducts:
+    """Sums products of bytes from −127 to 127, 64 at a time.
+
+    With VNNI the left bytes are biased. So subtract what the same right bytes give with
+    left bytes of 0.
+    """
+
+    def __init__(self, code: Code) -> None:
+        self._width = code.target.vector_bytes
+        self._sums = [
+            Variable(code.zeros(self._width // 4, np.int32)) for _ in range(64 // self._width)
+        ]
+
+    def add(self, left: Value, right: Value) -> None:
+        """Add 64 products."""
+        if _has_vnni(left.code.target):
+            left ^= -128
+        else:  # With the sign moved across, two products fit in 16 bits.
+            left, right = (left < 0).choose(left * -1, left), (left < 0).choose(right * -1, right)
+        for sums, *pair in zip(
+            self._sums, left.split(self._width), right.split(self._width), strict=True
+        ):
+            sums.value = add_products(sums.value, *pair)
+
+    def sums(self) -> Value:
+        """Return int32 lanes whose sum is the total."""
+        return concatenate([sums.value for sums in self._sums])
+
+
+def from_half(words: Value) -> Value:
+    """Convert finite float16 bit patterns to float32."""
+    if words.code.target.has("f16c") or words.code.target.has("neon"):
+        return words.view(np.float16).astype(np.float32)
+    words = words.astype(np.uint32)
+    return ((words & 0x7FFF) << 13 | (words & 0x8000) << 16).view(np.float32) * 2.0**112

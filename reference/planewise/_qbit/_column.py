@@ -10,6 +10,7 @@ import numpy as np
 
 from planewise import _arrays, _checks, _survey
 from planewise._allow import allowed_rows
+from planewise._groups import grouped
 from planewise._qbit import _search
 from planewise._qbit._options import Measure, element_of, refuse_outside_int8
 from planewise._qbit._store import Store
@@ -17,7 +18,7 @@ from planewise._results import Neighbors, Plan, padded
 from planewise.backend import Backend, QBitKernels, Scan
 from planewise.backend._registry import if_installed, kernels, provider, resolve
 from planewise.formats import _clickhouse_qbit, _container
-from planewise.formats._container import PathLike, Saved
+from planewise.formats._container import Contents, PathLike, Saved
 from planewise.formats._qbit_layout import Layout
 from planewise.spec.qbit.elements import INT8, cast
 from planewise.spec.qbit.planes import Column
@@ -214,7 +215,8 @@ class QBit:
         """Return the k rows that `distances` puts nearest to each query.
 
         Args:
-            allow: The only ids to return: a boolean mask, ids, or a pyroaring bitmap.
+            allow: The only ids to return: a boolean mask, ids, a pyroaring bitmap, or a
+                `Filter` made of one.
             oversample: Above 1, find ⌈k × oversample⌉ candidates at `precision` and
                 return the best k of them at full precision.
 
@@ -230,7 +232,7 @@ class QBit:
         threads = _checks.threads(threads)
         given = _arrays.numeric("queries", queries)
         queries = measure.queries("queries", given)
-        scan = self._scan(store, measure, allowed_rows(allow, store.rows))
+        scan = self._scan(store, measure, allowed_rows(allow, store, store.rows))
         wanted = min(wanted, scan.count) if rescoring else k
         _checks.result_size(len(queries), max(k, wanted))
 
@@ -259,6 +261,23 @@ class QBit:
         )
         estimated = not (measure.is_full or rescoring)
         return Neighbors(*padded(best.ids, best.distances, k), plan, estimated)
+
+    def search_groups(
+        self, query: Any, k: int, groups: Any, allow: Any = None, **options: Any
+    ) -> dict[Any, Neighbors]:
+        """Return the k nearest rows of each group, by label.
+
+        `groups` has an integer or a string for each row, or is several such columns, and
+        then a label is a tuple. `options` are those of `search`.
+        """
+        store = self._store
+        rows = allowed_rows(allow, store, store.rows)
+        rows = np.arange(store.rows) if rows is None else rows
+        self.search(query, k, allow=[], **options)  # Check the arguments even if there is no group.
+        return {
+            label: self.search(query, k, allow=rows[members], **options)
+            for label, members in grouped(groups, rows, store.rows).items()
+        }
 
     def _scan(self, store: Store, measure: Measure, rows: np.ndarray | None) -> Scan:
         column = store.column(measure.reading.precision, measure.dims)
@@ -302,7 +321,7 @@ class QBit:
             layout.plane_name(group, bit): column.planes[group, bit]
             for group, bit in np.ndindex(layout.groups, self.width)
         }
-        _container.write(path, "qbit", {**layout.settings(), "rows": column.rows}, planes)
+        _container.write(path, Contents("qbit", {**layout.settings(), "rows": column.rows}, planes))
 
     @classmethod
     def _from_saved(cls, saved: Saved, backend: Backend) -> Self:

@@ -6,16 +6,13 @@ from typing import Self
 import numpy as np
 
 from planewise import _checks
-from planewise._memory import CACHE_LINE, aligned_empty
+from planewise._memory import CACHE_LINE, aligned_empty, grown
 from planewise.formats._container import Saved
 from planewise.formats._qbit_layout import Layout
 from planewise.spec.qbit.planes import Column
 
-SPARE_SHARE = 16
-"""A full store grows by one part in this many, so little of it is ever unused."""
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Store:
     """Planes with room for more rows. The first `rows` of them never change."""
 
@@ -50,7 +47,7 @@ class Store:
 
     @classmethod
     def from_saved(cls, saved: Saved) -> Self:
-        """View the planes of a file. Those of a mapped file are verified on first use."""
+        """Take the planes of a file. Those of a mapped file are verified on first use."""
         with saved.checking_settings():
             layout = Layout.from_settings(saved.settings)
             rows = _checks.integer("rows", saved.settings["rows"], 0, _checks.MAX_ROWS)
@@ -65,10 +62,7 @@ class Store:
         start = addresses[0] - saved.content.ctypes.data
         planes = np.ndarray(shape, np.uint8, saved.content, start, (width * pitch, pitch, size, 1))
         store = cls(layout, planes, rows, saved)
-        if saved.mapped:
-            return store
-        store.column()  # Verify every plane now.
-        return cls(layout, planes, rows)
+        return store if saved.mapped else cls.from_blocks(layout, [store.column().planes])
 
     def column(self, precision: int | None = None, dimension: int | None = None) -> Column:
         """Return the rows, for a reader of no more than these planes and elements."""
@@ -95,7 +89,7 @@ class Store:
         if rows <= self.planes.shape[2]:
             return self
         if spare:
-            rows = max(rows, self.rows + self.rows // SPARE_SHARE)
+            rows = grown(self.rows, rows)
         planes = self.empty(self.layout, rows).planes
         planes[:, :, : self.rows] = self.column().planes
         return type(self)(self.layout, planes, self.rows)

@@ -9,6 +9,6 @@ otherwise, and may be read-only. Methods are called from several threads at once
 `threads` is the most threads that one call may use; it never changes a result.
 """
 
-from planewise.backend._protocols import Backend, QBitKernels, Scan, TopK, Work
+from planewise.backend._protocols import Backend, HNSWKernels, QBitKernels, Scan, TopK, Work
 
-__all__ = ["Backend", "QBitKernels", "Scan", "TopK", "Work"]
+__all__ = ["Backend", "HNSWKernels", "QBitKernels", "Scan", "TopK", "Work"]

@@ -6,6 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from planewise.spec.exact.metrics import Metric
+from planewise.spec.hnsw.graph import Changes, Graph
+from planewise.spec.hnsw.search import Index, Matches, Request
+from planewise.spec.hnsw.space import Space
 from planewise.spec.qbit.planes import Column, plane_bytes
 from planewise.spec.qbit.reading import Reading
 
@@ -56,7 +59,7 @@ class Scan:
         return np.arange(self.column.rows, dtype=np.int64) if self.rows is None else self.rows
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Work:
     """What a call cost, over all its queries. Unlike results, this may vary."""
 
@@ -69,15 +72,19 @@ class Work:
     bytes_prepared: int = 0
     """Further bytes read once, to derive something that later calls reuse."""
 
+    rescored: int = 0
+    """Distances computed again on a graph's original vectors."""
+
     def __add__(self, other: "Work") -> "Work":
         return Work(
             self.scored + other.scored,
             self.bytes_read + other.bytes_read,
             self.bytes_prepared + other.bytes_prepared,
+            self.rescored + other.rescored,
         )
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class TopK:
     """The nearest rows to each query, nearest first."""
 
@@ -87,7 +94,7 @@ class TopK:
     distances: np.ndarray
     """float64, of shape (queries, k)."""
 
-    work: Work = Work()
+    work: Work = field(default_factory=Work)
 
     method: str = "scan"
     """A few words on how the backend went about it, for `Plan`."""
@@ -109,7 +116,50 @@ class QBitKernels(Protocol):
         """Return the nearest rows. There is at least one query, and 1 ≤ k ≤ `scan.count`."""
 
 
-SYSTEMS: dict[str, type] = {"qbit": QBitKernels}
+class HNSWKernels(Protocol):
+    """The attribute `hnsw`. Each method matches its namesake in `planewise.spec.hnsw`.
+
+    No method alters its arguments. `memo` is a dict that lives as long as the index, for
+    scratch space. Queries are finite: float64 against `f64`, and otherwise float32.
+    """
+
+    def insert(
+        self, graph: Graph, space: Space, batch: np.ndarray, threads: int, memo: dict[Any, Any]
+    ) -> Changes:
+        """Return the lists that change when some int32 nodes, rising, join the graph."""
+
+    def repair(
+        self, graph: Graph, space: Space, alive: np.ndarray, threads: int, memo: dict[Any, Any]
+    ) -> Changes:
+        """Return the lists that change once links to dead nodes are dropped."""
+
+    def search(
+        self,
+        index: Index,
+        matches: Matches,
+        queries: np.ndarray,
+        request: Request,
+        threads: int,
+        memo: dict[Any, Any],
+    ) -> TopK:
+        """Walk a graph that is not empty. Short results are padded with −1 and infinity.
+
+        The counts `scored` and `rescored` are the specification's.
+        """
+
+    def scan(
+        self,
+        space: Space,
+        nodes: np.ndarray,
+        ids: np.ndarray,
+        queries: np.ndarray,
+        k: int,
+        threads: int,
+    ) -> TopK:
+        """Return the nearest of some int64 nodes, whose ids are given. 1 ≤ k ≤ their number."""
+
+
+SYSTEMS: dict[str, type] = {"qbit": QBitKernels, "hnsw": HNSWKernels}
 
 
 def operations(system: str) -> list[str]:

@@ -1,8 +1,15 @@
 """The specification, dressed as a backend. It uses one thread."""
 
+from typing import Any
+
 import numpy as np
 
 from planewise.backend._protocols import Scan, TopK, Work
+from planewise.spec.hnsw import insert, repair
+from planewise.spec.hnsw import search as graph_search
+from planewise.spec.hnsw.graph import Changes, Graph
+from planewise.spec.hnsw.search import Index, Matches, Request
+from planewise.spec.hnsw.space import Space
 from planewise.spec.qbit import planes, search
 from planewise.spec.qbit.planes import Column
 
@@ -25,12 +32,55 @@ class ReferenceQBit:
         return TopK(ids, distances, Work(len(queries) * len(rows), len(rows) * scan.row_bytes))
 
 
+class ReferenceHNSW:
+    """`HNSWKernels` on the specification."""
+
+    def insert(
+        self, graph: Graph, space: Space, batch: np.ndarray, threads: int, memo: dict[Any, Any]
+    ) -> Changes:
+        return insert.insert(graph, space, batch)
+
+    def repair(
+        self, graph: Graph, space: Space, alive: np.ndarray, threads: int, memo: dict[Any, Any]
+    ) -> Changes:
+        return repair.repair(graph, space, alive)
+
+    def search(
+        self,
+        index: Index,
+        matches: Matches,
+        queries: np.ndarray,
+        request: Request,
+        threads: int,
+        memo: dict[Any, Any],
+    ) -> TopK:
+        answers = [graph_search.search(index, matches, query, request) for query in queries]
+        ids, distances, scored, rescored = zip(*answers, strict=True)
+        return TopK(
+            np.array(ids), np.array(distances), Work(sum(scored), rescored=sum(rescored)), "walk"
+        )
+
+    def scan(
+        self,
+        space: Space,
+        nodes: np.ndarray,
+        ids: np.ndarray,
+        queries: np.ndarray,
+        k: int,
+        threads: int,
+    ) -> TopK:
+        answers = [graph_search.scan(space, nodes, ids, query, k) for query in queries]
+        best, distances = zip(*answers, strict=True)
+        return TopK(np.array(best), np.array(distances), Work(len(queries) * len(nodes)))
+
+
 class Reference:
     """The backend that every other is compared with."""
 
     name = "reference"
     priority = 0
     qbit = ReferenceQBit()
+    hnsw = ReferenceHNSW()
 
     def describe(self) -> str:
         return "the specification, on numpy"

@@ -1,5 +1,6 @@
 """The one file format: an Arrow IPC table with a JSON header. See docs/file-format.md."""
 
+import io
 import json
 import mmap
 import os
@@ -8,13 +9,12 @@ import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from planewise._memory import aligned_empty
 from planewise.formats import FormatError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -26,6 +26,20 @@ ARROW_MAGIC = b"ARROW1"
 
 
 @dataclass(frozen=True)
+class Contents:
+    """What to save."""
+
+    kind: str
+    settings: dict[str, Any]
+
+    columns: dict[str, np.ndarray]
+    """C-contiguous arrays of one or two dimensions, with one length."""
+
+    lengths: dict[str, np.ndarray] = field(default_factory=dict)
+    """For a column of another length: how many of its rows belong to each row of the table."""
+
+
+@dataclass(frozen=True)
 class Saved:
     """An opened file whose header and structure are sound. Its data is not yet checked."""
 
@@ -33,7 +47,9 @@ class Saved:
     version: int
     kind: str
     settings: dict[str, Any]
+
     mapped: bool
+    """Whether the object should go on using the file, rather than copy from it."""
 
     content: np.ndarray
     """The whole file, as bytes."""
@@ -72,29 +88,57 @@ class Saved:
             raise self.damaged(str(error)) from None
 
 
-def write(
-    path: PathLike, kind: str, settings: dict[str, Any], columns: dict[str, np.ndarray]
-) -> None:
-    """Save C-contiguous arrays of one length. An earlier file is replaced whole or not at all."""
-    import pyarrow as pa
+def write(path: PathLike, contents: Contents) -> None:
+    """Save a file. An earlier file is replaced whole or not at all."""
+    with _replacing(path) as file:
+        _write(file, contents)
 
-    checksums = {name: _checksum(array) for name, array in columns.items()}
-    header = {"version": VERSION, "kind": kind, "settings": settings, "checksums": checksums}
-    text = json.dumps(header, separators=(",", ":")).encode()
-    batch = pa.record_batch(
-        {name: _to_arrow(array) for name, array in columns.items()},
-        metadata={HEADER_KEY: text, HEADER_CHECKSUM_KEY: b"%d" % zlib.crc32(text)},
-    )
-    with _replacing(path) as file, pa.ipc.new_file(file, batch.schema) as writer:
-        writer.write_batch(batch)
+
+def to_bytes(contents: Contents) -> bytes:
+    """Return the bytes of the file."""
+    _write(file := io.BytesIO(), contents)
+    return file.getvalue()
 
 
 def read(path: PathLike, mapped: bool) -> Saved:
-    """Open a file, in memory or mapped."""
+    """Open a file."""
+    path = os.fspath(path)
+    with open(path, "rb") as file:
+        if file.read(len(ARROW_MAGIC)) != ARROW_MAGIC:
+            raise FormatError(f"{path} is not a planewise file")
+        content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return _parse(path, np.frombuffer(content, np.uint8), mapped)
+
+
+def from_bytes(data: bytes) -> Saved:
+    """Undo `to_bytes`."""
+    return _parse("the pickle", np.frombuffer(data, np.uint8), mapped=False)
+
+
+def _write(file: BinaryIO, contents: Contents) -> None:
     import pyarrow as pa
 
-    path = os.fspath(path)
-    content = _content(path, mapped)
+    header = {
+        "version": VERSION,
+        "kind": contents.kind,
+        "settings": contents.settings,
+        "checksums": {name: _checksum(array) for name, array in contents.columns.items()},
+    }
+    text = json.dumps(header, separators=(",", ":")).encode()
+    batch = pa.record_batch(
+        {
+            name: _to_arrow(array, contents.lengths.get(name))
+            for name, array in contents.columns.items()
+        },
+        metadata={HEADER_KEY: text, HEADER_CHECKSUM_KEY: b"%d" % zlib.crc32(text)},
+    )
+    with pa.ipc.new_file(file, batch.schema) as writer:
+        writer.write_batch(batch)
+
+
+def _parse(path: str, content: np.ndarray, mapped: bool) -> Saved:
+    import pyarrow as pa
+
     try:
         reader = pa.ipc.open_file(pa.py_buffer(content))
         header = _header(path, reader.schema.metadata or {})
@@ -122,19 +166,6 @@ def read(path: PathLike, mapped: bool) -> Saved:
         raise FormatError(f"{path} is damaged or cut short: {error}") from None
 
 
-def _content(path: str, mapped: bool) -> np.ndarray:
-    with open(path, "rb") as file:
-        if file.read(len(ARROW_MAGIC)) != ARROW_MAGIC:
-            raise FormatError(f"{path} is not a planewise file")
-        if mapped:
-            return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
-        content = aligned_empty((file.seek(0, os.SEEK_END),), np.uint8)
-        file.seek(0)
-        content = content[: file.readinto(content.data)]
-    content.flags.writeable = False
-    return content
-
-
 def _header(path: str, metadata: dict[bytes, bytes]) -> dict[str, Any]:
     if HEADER_KEY not in metadata:
         raise FormatError(f"{path} is an Arrow file, but not a planewise file")
@@ -154,28 +185,44 @@ def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(array.reshape(-1).view(np.uint8).data)
 
 
-def _to_arrow(array: np.ndarray) -> Any:
-    """Wrap a matrix of bytes without copying it."""
+def _to_arrow(array: np.ndarray, lengths: np.ndarray | None) -> Any:
+    """Wrap an array without copying it. A row of bytes becomes a binary, another row a list."""
     import pyarrow as pa
 
-    rows, width = array.shape
-    data = pa.py_buffer(array.reshape(-1))
-    return pa.Array.from_buffers(pa.binary(width), rows, [None, data])
+    buffers = [None, pa.py_buffer(array.reshape(-1))]
+    if array.ndim == 2 and array.dtype == np.uint8:
+        column = pa.Array.from_buffers(pa.binary(array.shape[1]), len(array), buffers)
+    else:
+        column = pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), array.size, buffers)
+        if array.ndim == 2:
+            column = pa.FixedSizeListArray.from_arrays(column, array.shape[1])
+    if lengths is None:
+        return column
+    offsets = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    return pa.LargeListArray.from_arrays(offsets, column)
 
 
 def _from_arrow(column: Any, content: np.ndarray) -> np.ndarray:
     """Undo `_to_arrow`, as a view of the file."""
     import pyarrow as pa
 
-    if column.null_count or not pa.types.is_fixed_size_binary(column.type):
-        raise ValueError(f"a column has nulls or the unexpected type {column.type}")
-    shape = (len(column), column.type.byte_width)
+    if pa.types.is_large_list(column.type):
+        column = column.values
+    shape: tuple[int, ...] = (len(column),)
+    if pa.types.is_fixed_size_list(column.type):
+        shape, column = (*shape, column.type.list_size), column.values
+    if pa.types.is_fixed_size_binary(column.type):
+        shape, dtype = (*shape, column.type.byte_width), np.dtype(np.uint8)
+    elif pa.types.is_integer(column.type):
+        dtype = np.dtype(str(column.type))
+    else:
+        raise ValueError(f"a column has the unexpected type {column.type}")
     if 0 in shape:
-        return np.empty(shape, np.uint8)
+        return np.empty(shape, dtype)
     start = column.buffers()[-1].address - content.ctypes.data
-    if not 0 <= start < len(content):
-        raise ValueError("a column is compressed or misplaced")
-    return np.ndarray(shape, np.uint8, content, start)
+    if column.null_count or not 0 <= start < len(content) or start % dtype.itemsize:
+        raise ValueError("a column has nulls, or is compressed or misplaced")
+    return np.ndarray(shape, dtype, content, start)
 
 
 @contextmanager

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planewise.backend import Scan, TopK, Work
+from planewise.backend import TopK, Work
 from planewise_numba._exact.best import Best, merged, new_best, offer
-from planewise_numba._exact.metrics import CODES, measure
+from planewise_numba._exact.metrics import CODES
 from planewise_numba._exact.screen import (
     BIAS,
     ERROR,
@@ -26,8 +26,7 @@ from planewise_numba._exact.screen import (
     survives,
 )
 from planewise_numba._exact.tiles import as_tile, new_tile
-from planewise_numba._qbit.reader import read
-from planewise_numba._qbit.scan import Bench, new_bench
+from planewise_numba._flat.rows import Bench, Rows, read
 from planewise_numba._runtime.jit import call, kernel, trailing_zeros
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.target import Target, host
@@ -116,12 +115,14 @@ class Coded(NamedTuple):
     survivors: np.ndarray
 
 
-def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
-    """Return the nearest rows to each query."""
-    rows, (patch_rows, registers) = scan.row_numbers(), patch_shape(host())
-    size, depth = registers * host().vector_bytes // 4, -(-scan.column.dimension // 4)
-    probes = new_probes(-(-len(queries) // size) * size, new_bench(scan).tile)
-    _set_probes(probes, CODES[scan.metric], queries)
+def top_k(
+    stored: Rows, rows: np.ndarray, ids: np.ndarray, queries: np.ndarray, k: int, threads: int
+) -> TopK:
+    """Return the ids of the nearest of some rows, for each query."""
+    patch_rows, registers = patch_shape(host())
+    size, depth = registers * host().vector_bytes // 4, -(-stored.dimension // 4)
+    probes = new_probes(-(-len(queries) // size) * size, stored.bench().tile)
+    _set_probes(probes, CODES[stored.metric], queries)
     probes.factors[OFFSET, len(queries) :] = -1  # What pads the last panel keeps nothing.
     codes = (probes.codes[:, : 4 * depth] ^ BIAS).view(np.int8)
     packed = codes.view(np.int32).reshape(-1, size, depth).swapaxes(1, 2).reshape(-1, size * depth)
@@ -129,7 +130,7 @@ def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
     panels = Panels(multiply().address, as_tile(packed, np.int32), biases, depth)
 
     def worker(chunks: Chunks) -> tuple[Best, int]:
-        bench, best = new_bench(scan, TILE_BYTES, patch_rows), new_best(len(queries), k)
+        bench, best = stored.bench(TILE_BYTES, patch_rows), new_best(len(queries), k)
         height, pitch = bench.tile.shape
         coded = Coded(
             profile(dtype=bench.tile.dtype.name, limit=127).address,
@@ -139,11 +140,13 @@ def top_k(scan: Scan, queries: np.ndarray, k: int, threads: int) -> TopK:
             np.zeros(height, np.int64),
         )
         own = probes._replace(factors=probes.factors.copy())
-        return best, sum(_search(bench, coded, panels, own, rows[a:b], best) for a, b in chunks)
+        return best, sum(
+            _search(bench, coded, panels, own, rows[a:b], ids[a:b], best) for a, b in chunks
+        )
 
     cost = probes.tile[0].nbytes + codes.size // 16
     found, counts = zip(*share(worker, len(rows), cost, threads), strict=True)
-    work = Work(sum(counts), len(rows) * scan.row_bytes)
+    work = Work(sum(counts), len(rows) * stored.row_bytes)
     return TopK(*merged(found, len(queries)), work, "screened by a byte matrix product")
 
 
@@ -154,11 +157,17 @@ def _set_probes(probes: Probes, metric: int, queries: np.ndarray) -> None:
 
 @kernel
 def _search(
-    bench: Bench, coded: Coded, panels: Panels, probes: Probes, rows: np.ndarray, best: Best
+    bench: Bench,
+    coded: Coded,
+    panels: Panels,
+    probes: Probes,
+    rows: np.ndarray,
+    ids: np.ndarray,
+    best: Best,
 ) -> int:
     """Offer each query's heap every row that could enter it. Return how many pairs that was."""
     (height, pitch), size = bench.tile.shape, panels.biases.shape[1]
-    metric, scored = bench.ruler.metric, 0
+    metric, scored = bench.metric, 0
     for start in range(0, len(rows), height):
         tile = bench.tile[: read(bench.reader, rows[start:], bench.tile)]
         call(coded.profile, tile, len(tile), pitch, coded.codes, coded.sums)
@@ -185,10 +194,10 @@ def _search(
                     survivors &= survivors - 1
                     if query >= len(best.ids):
                         break
-                    measure(bench.ruler, tile[line : line + 1], probes.tile[query], bench.distances)
+                    call(bench.measure, tile[line], 1, pitch, probes.tile[query], bench.distances)
                     distances, distance = best.distances[query], bench.distances[0]
                     scored += 1
                     if not distance > distances[0]:
-                        offer(distances, best.ids[query], distance, rows[start + line])
+                        offer(distances, best.ids[query], distance, ids[start + line])
                         set_limit(probes, metric, query, distances[0])
     return scored

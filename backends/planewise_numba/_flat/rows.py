@@ -1,0 +1,81 @@
+"""Rows to be measured, and one thread's tools for measuring them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from planewise.spec.exact.metrics import Metric
+from planewise_numba._exact.best import Best, offer
+from planewise_numba._exact.metrics import CODES, measure
+from planewise_numba._exact.tiles import tile_of_size
+from planewise_numba._runtime.jit import call, helper
+
+TILE_BYTES = 1 << 16
+
+
+class Reader(NamedTuple):
+    """A routine `(source, rows, count, tile, pitch)` that fills a tile, and its source.
+
+    The source holds addresses, so whatever it describes must outlive the reader.
+    """
+
+    address: int
+    source: np.ndarray
+
+
+@helper
+def read(reader: Reader, rows: np.ndarray, tile: np.ndarray) -> int:
+    """Decode the first of some rows, as many as the tile holds. Return how many."""
+    count = min(len(rows), len(tile))
+    call(reader.address, reader.source, rows, count, tile, tile.shape[1])
+    return count
+
+
+class Bench(NamedTuple):
+    """One thread's tools."""
+
+    reader: Reader
+    metric: int
+    measure: int
+    tile: np.ndarray
+    distances: np.ndarray
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Stored vectors, and the metric to measure them by."""
+
+    reader: Reader
+    dtype: str
+    """The type of a tile."""
+    dimension: int
+    metric: Metric
+    row_bytes: int
+    """What reading one row costs."""
+
+    def bench(self, tile_bytes: int = TILE_BYTES, multiple: int = 1) -> Bench:
+        """Return new tools, whose tile holds a multiple of some number of rows."""
+        tile, metric = (
+            tile_of_size(self.dimension, self.dtype, tile_bytes, multiple),
+            CODES[self.metric],
+        )
+        routine = measure(dtype=self.dtype, metric=metric)
+        return Bench(self.reader, metric, routine.address, tile, np.empty(len(tile)))
+
+
+@helper
+def score(
+    bench: Bench, rows: np.ndarray, ids: np.ndarray, queries: np.ndarray, best: Best, first: int
+) -> None:
+    """Measure rows and offer their ids to each query's heap. The first query has heap `first`."""
+    for start in range(0, len(rows), len(bench.tile)):
+        count = read(bench.reader, rows[start:], bench.tile)
+        for query in range(len(queries)):
+            call(
+                bench.measure, bench.tile, count, queries.shape[1], queries[query], bench.distances
+            )
+            distances, kept = best.distances[first + query], best.ids[first + query]
+            for line in range(count):
+                if not bench.distances[line] > distances[0]:
+                    offer(distances, kept, bench.distances[line], ids[start + line])

@@ -1,0 +1,5 @@
+"""HNSW. The modules follow those of `planewise.spec.hnsw`; `kernels` is the way in.
+
+A walk waits on memory, not on arithmetic. So it first lists a node's unvisited
+neighbours, and a routine then fetches their codes side by side as it scores them.
+"""

@@ -1,0 +1,241 @@
+"""Distances to stored codes, for each quantization."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planewise.spec.exact.summation import LANES
+from planewise.spec.hnsw.space import Space
+from planewise_numba._exact.metrics import (
+    CODES,
+    COSINE,
+    IP,
+    L2,
+    Length,
+    Meter,
+    Vector,
+    canonical,
+    cosine_from_sums,
+)
+from planewise_numba._flat.rows import Reader, Rows
+from planewise_numba._runtime.jit import call, helper
+from planewise_numba._runtime.routine import Routine
+from planewise_numba._simd.lanes import fold, widened
+from planewise_numba._simd.language import Code, Pointer, Value, Variable
+from planewise_numba._simd.octets import SignedProducts, from_half
+
+FLOATS = {"f64": "float64", "f32": "float32", "f16": "float32", "bf16": "float32"}
+"""The type in which each float quantization is summed."""
+
+BYTES_AHEAD = 5120
+"""How far fetching runs ahead of scoring: about what the processor can have in flight."""
+
+ADDRESS, ROW_BYTES, DIMENSION, AHEAD = range(4)
+"""The int64 fields of a *source*, which tells a routine where the codes are."""
+
+
+def _floats(row: Pointer, quantization: str) -> Vector:
+    if quantization == "bf16":
+        return lambda at, lanes: (row.to(np.uint16).load(at, lanes).astype(np.uint32) << 16).view(
+            np.float32
+        )
+    if quantization == "f16":
+        return lambda at, lanes: from_half(row.to(np.uint16).load(at, lanes))
+    return row.to(FLOATS[quantization]).load
+
+
+class _Scaled:
+    """Emits reads of an `i8` or a `b1` code."""
+
+    def __init__(self, row: Pointer, quantization: str, dimension: Value) -> None:
+        self.row, self.is_bits = row, quantization == "b1"
+        end = row + ((dimension + 7) >> 3 if self.is_bits else dimension)
+        self.scale = end.to(np.float32)[0].astype(np.float64)
+        self.squares = dimension if self.is_bits else end.to(np.int32)[1]
+
+    def integers(self, at: Value, lanes: int) -> Value:
+        """Return 64 of them, of which all but the first `lanes` are 0."""
+        if not self.is_bits:
+            return widened(self.row.to(np.int8).load(at, lanes), LANES)
+        bits = widened(self.row.load(at >> 3, (lanes + 7) // 8), LANES // 8).view(bool)
+        ones = self.row.code.constant([1] * lanes + [0] * (LANES - lanes), np.int8)
+        return bits.choose(ones, ones * -1)
+
+
+class _ScaledMeter:
+    """Emits `scaled_distances` from one point."""
+
+    def __init__(self, point: _Scaled, length: Length, metric: int) -> None:
+        self.point, self.length, self.metric = point, length, metric
+        self.qq = point.scale * point.scale * point.squares.astype(np.float64)
+        self.nothing = self._products(lambda at, lanes: point.row.code.zeros(LANES, np.int8))
+
+    def _products(self, integers: Vector) -> Value:
+        products = SignedProducts(self.length.whole.code)
+        self.length.each_round(
+            lambda at, lanes: products.add(integers(at, lanes), self.point.integers(at, lanes))
+        )
+        return fold(products.sums())
+
+    def distance(self, row: _Scaled) -> Value:
+        dot = self._products(row.integers) - self.nothing
+        xq = row.scale * self.point.scale * dot.astype(np.float64)
+        xx = row.scale * row.scale * row.squares.astype(np.float64)
+        if self.metric == IP:
+            return canonical(xq * -1)
+        if self.metric == COSINE:
+            return cosine_from_sums(xq, xx, self.qq)
+        squares = (xx + self.qq - xq * 2).max(0)
+        return squares.sqrt() if self.metric == L2 else squares
+
+
+def _fetch(row: Pointer, size: Value) -> None:
+    code, first = row.code, row.address()
+    with code.loop(first & -64, first + size, 64) as line:
+        code.pointer(line).prefetch()
+
+
+@Routine
+def score(
+    code: Code,
+    source: Pointer,
+    point: Pointer,
+    nodes: Pointer,
+    count: Value,
+    out: Pointer,
+    *,
+    quantization: str,
+    point_as: str,
+    metric: int,
+    tail: int,
+    cached: bool,
+) -> None:
+    """Write the float64 distance from a point, coded `point_as`, to each of some int32 nodes."""
+    source, nodes, out = source.to(np.int64), nodes.to(np.int32), out.to(np.float64)
+    codes, size, dimension = code.pointer(source[ADDRESS]), source[ROW_BYTES], source[DIMENSION]
+    length, ahead = Length(dimension - tail, tail), source[AHEAD]
+
+    def row(place: Value) -> Pointer:
+        return codes + nodes[place].astype(np.int64) * size
+
+    if not cached:
+        with code.loop(0, count) as place:  # Start every address translation at once.
+            row(place).prefetch()
+        with code.loop(0, ahead.min(count)) as place:
+            _fetch(row(place), size)
+    if quantization in FLOATS:
+        meter = Meter(_floats(point, point_as), length, FLOATS[quantization], metric)
+    else:
+        scaled = _ScaledMeter(_Scaled(point, point_as, dimension), length, metric)
+    with code.loop(0, count) as place:
+        if not cached:
+            with code.when(place + ahead < count):
+                _fetch(row(place + ahead), size)
+        if quantization in FLOATS:
+            out[place] = meter.distance(_floats(row(place), quantization))
+        else:
+            out[place] = scaled.distance(_Scaled(row(place), quantization, dimension))
+
+
+@Routine
+def to_bytes(code: Code, source: Pointer, query: Pointer, out: Pointer, *, tail: int) -> None:
+    """Write the `i8` code of a float32 query."""
+    dimension, query = source.to(np.int64)[DIMENSION], query.to(np.float32)
+    length, zeros = Length(dimension - tail, tail), code.zeros(LANES, np.float32)
+    (largest,) = length.reduce([query.load], lambda x: [abs(x)], [zeros], Value.max)
+    scale, squares = largest / 127, Variable(code.zeros(LANES, np.int32))
+
+    def write(at: Value, lanes: int) -> None:
+        steps = widened(query.load(at, lanes), LANES) / (scale > 0).choose(scale, 1)
+        # Adding and taking away 1.5 · 2²³ rounds to the nearest integer, ties to even.
+        integers = (steps.max(-127).min(127) + 1.5 * 2**23 - 1.5 * 2**23).astype(np.int32)
+        squares.value += integers * integers
+        out.to(np.int8)[at] = integers.astype(np.int8)[:lanes]
+
+    length.each_round(write)
+    (out + dimension).to(np.float32)[0] = scale
+    (out + dimension).to(np.int32)[1] = fold(squares.value)
+
+
+@Routine
+def gather(
+    code: Code,
+    source: Pointer,
+    rows: Pointer,
+    count: Value,
+    tile: Pointer,
+    pitch: Value,
+    *,
+    quantization: str,
+    tail: int,
+) -> None:
+    """Fill a tile with the listed rows of a float space."""
+    source, rows, tile = source.to(np.int64), rows.to(np.int64), tile.to(FLOATS[quantization])
+    codes, size, ahead = code.pointer(source[ADDRESS]), source[ROW_BYTES], source[AHEAD]
+    with code.loop(0, count) as line:
+        _fetch(codes + rows[(line + ahead).min(count - 1)] * size, size)
+        vector = _floats(codes + rows[line] * size, quantization)
+
+        def write(at: Value, lanes: int) -> None:
+            tile[line * pitch + at] = widened(vector(at, lanes), LANES)
+
+        Length(source[DIMENSION] - tail, tail).each_round(write)
+
+
+class Scorer(NamedTuple):
+    """A compiled `score` and its source. The space must outlive it."""
+
+    address: int
+    source: np.ndarray
+
+
+@helper
+def measure(scorer: Scorer, point: int, nodes: np.ndarray, count: int, out: np.ndarray) -> None:
+    """Score the first `count` nodes from the point at an address."""
+    call(scorer.address, scorer.source, point, nodes, count, out)
+
+
+@helper
+def point_of(scorer: Scorer, node: int) -> int:
+    """Return the address of a node's code."""
+    return scorer.source[ADDRESS] + node * scorer.source[ROW_BYTES]
+
+
+def source_of(space: Space) -> np.ndarray:
+    """Describe where a space's codes are."""
+    size = space.codes.shape[1]
+    return np.array([space.codes.ctypes.data, size, space.dimension, max(2, BYTES_AHEAD // size)])
+
+
+def node_scorer(space: Space, cached: bool = False) -> Scorer:
+    """Return a scorer from a node's code. `cached` is for nodes that were scored just now."""
+    return _scorer(space, space.quantization, cached)
+
+
+def query_scorer(space: Space) -> Scorer:
+    """Return a scorer from a query: as it is, or as `query_coder` leaves it."""
+    point_as = {"float64": "f64", "float32": "f32", None: "i8"}[FLOATS.get(space.quantization)]
+    return _scorer(space, point_as, cached=False)
+
+
+def query_coder(space: Space) -> int:
+    """Return the address of the routine that codes a query, or 0 if it needs none."""
+    return 0 if space.quantization in FLOATS else to_bytes(tail=space.dimension % LANES).address
+
+
+def float_rows(space: Space) -> Rows:
+    """Present a float space for an exact scan."""
+    routine = gather(quantization=space.quantization, tail=space.dimension % LANES)
+    reader, dtype = Reader(routine.address, source_of(space)), FLOATS[space.quantization]
+    return Rows(reader, dtype, space.dimension, space.metric, space.codes.shape[1])
+
+
+def _scorer(space: Space, point_as: str, cached: bool) -> Scorer:
+    routine = score(
+        quantization=space.quantization,
+        point_as=point_as,
+        metric=CODES[space.metric],
+        tail=space.dimension % LANES,
+        cached=cached,
+    )
+    return Scorer(routine.address, source_of(space))

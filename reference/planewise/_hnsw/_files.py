@@ -1,0 +1,85 @@
+"""An index as a saved table, and the checks that keep a bad one from reaching a kernel."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from planewise import _checks
+from planewise._hnsw._settings import Settings
+from planewise._hnsw._state import DERIVED, State, new_array, node_arrays
+from planewise.formats._container import Contents, Saved
+from planewise.spec.hnsw.graph import NOBODY
+
+COUNTERS = {"entry": (NOBODY, _checks.MAX_ROWS), "added": (0, 1 << 62), "next_id": (0, 1 << 63)}
+
+
+def contents(state: State) -> Contents:
+    """Return what to save."""
+    columns = {name: state[name] for name in node_arrays(state.settings) if name not in DERIVED}
+    columns |= {"live": state["live"].view(np.uint8), "upper": state["upper"]}
+    counters = {name: getattr(state, name) for name in COUNTERS}
+    settings = {**state.settings.as_dict(), "rows": state.count, **counters}
+    return Contents("hnsw", settings, columns, lengths={"upper": state["level"]})
+
+
+def restored(saved: Saved) -> State:
+    """Undo `contents`."""
+    with saved.checking_settings():
+        settings = Settings.checked(saved.settings)
+        count = _checks.integer("rows", saved.settings["rows"], 0, _checks.MAX_ROWS)
+        counters = {
+            name: _checks.integer(name, saved.settings[name], *bounds)
+            for name, bounds in COUNTERS.items()
+        }
+    arrays = {
+        name: saved.column(name, np.uint8 if name == "live" else dtype, (count, *shape))
+        for name, (dtype, shape) in node_arrays(settings).items()
+        if name not in DERIVED
+    }
+    arrays["upper"] = saved.column("upper", np.int32, (int(arrays["level"].sum()), settings.M))
+    for name, array in arrays.items():
+        saved.verify(name)
+        stays = saved.mapped and name in ("code", "original")
+        if not (stays or (name == "original" and settings.originals == "disk")):
+            arrays[name] = new_array(settings, name, array, len(array))
+            arrays[name][:] = array
+    arrays["live"] = arrays["live"] != 0
+    for fault in _faults(arrays, counters["entry"], counters["next_id"]):
+        raise saved.damaged(fault)
+    return State.of(settings, arrays, **counters)
+
+
+def _faults(arrays: dict[str, np.ndarray], entry: int, next_id: int) -> Iterator[str]:
+    """Yield what is wrong. Each check relies on those before it."""
+    heads, levels, ids = arrays["head"], arrays["level"], arrays["id"][arrays["live"]]
+    nodes = np.arange(len(heads))
+    if ((heads < 0) | (heads > nodes)).any() or (heads[heads] != heads).any():
+        yield "a row is a copy of no linked node"
+    linked = heads == nodes
+    if levels[~linked].any() or (arrays["links"][~linked] != NOBODY).any():
+        yield "a copy has links of its own"
+    tops = nodes[linked & (levels == levels.max(initial=0))]
+    if entry not in (tops if len(nodes) else [NOBODY]):
+        yield f"its entry point {entry} is no node of the top layer"
+    if (ids < 0).any() or (ids >= next_id).any() or len(np.unique(ids)) < len(ids):
+        yield "its ids are out of range or repeated"
+
+    owners = np.repeat(nodes, levels)
+    layers = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1
+    for lists, owner, layer in (
+        (arrays["links"], nodes, 0 * nodes),
+        (arrays["upper"], owners, layers),
+    ):
+        if ((lists < NOBODY) | (lists >= len(nodes))).any():
+            yield "a link leads past the last node"
+        used = lists != NOBODY
+        if (used & ~(linked[lists] & (levels[lists] >= layer[:, np.newaxis]))).any():
+            yield "a link leads to a node that is not on its layer"
+        ordered = np.sort(lists)
+        repeated = (ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != NOBODY)
+        if (
+            repeated.any()
+            or (lists == owner[:, np.newaxis]).any()
+            or (used[:, 1:] > used[:, :-1]).any()
+        ):
+            yield "a list of links has a gap, a repeat or a loop"

@@ -1,0 +1,380 @@
+"""The HNSW class: it checks input, holds the state and calls a backend."""
+
+import inspect
+import operator
+import threading
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from planewise import _arrays, _checks
+from planewise._allow import Filter
+from planewise._gate import Gate
+from planewise._groups import grouped
+from planewise._hnsw import _edits, _files, _search, _sizes
+from planewise._hnsw._edits import Edit, Workers
+from planewise._hnsw._settings import Settings
+from planewise._hnsw._state import State
+from planewise._keys import MISSING
+from planewise._results import Neighbors
+from planewise.backend import Backend, HNSWKernels
+from planewise.backend._registry import if_installed, kernels, provider, resolve
+from planewise.formats import _container
+from planewise.formats._container import PathLike, Saved
+from planewise.spec.hnsw.space import Scaled, decode
+
+CHECKED_ELEMENTS = 1 << 22
+"""Input is checked this many elements at a time, which bounds the copies."""
+
+
+class HNSW:
+    """A graph index for approximate search. The same calls build the same graph anywhere.
+
+    Args:
+        dim: Elements in a vector.
+        metric: `l2`, `l2sq`, `cosine`, or `ip` for the negated inner product.
+        quantization: What a walk measures: `f64`, `f32`, `f16`, `bf16`, `i8` or `b1`.
+        M: The links that a new node makes, and the most it keeps above layer 0.
+        M0: The most links on layer 0; by default 2M.
+        ef_construction: The candidates from which a new node chooses its links.
+        ef_search: The candidates that a search keeps, unless its call says otherwise.
+        seed: Decides the levels of the nodes.
+        originals: Where a quantized index keeps float32 vectors for rescoring: in `memory`,
+            on `disk`, or nowhere (`drop`).
+        extend_candidates, keep_pruned: The two options of the paper's selection heuristic.
+        batch_size: Rows that are inserted side by side. 1 is the paper's algorithm.
+
+    Any number of threads may search at once. Changes take turns, and a search beside one
+    sees the index as it stands between two of its batches.
+    """
+
+    __module__ = "planewise"  # Pickles must name the class by its public path.
+
+    def __init__(
+        self,
+        dim: int,
+        metric: str = "l2sq",
+        quantization: str = "f32",
+        M: int = 16,
+        M0: int | None = None,
+        ef_construction: int = 200,
+        ef_search: int = 64,
+        seed: int = 0,
+        backend: str | Backend | None = None,
+        *,
+        originals: str = "memory",
+        extend_candidates: bool = False,
+        keep_pruned: bool = False,
+        batch_size: int = 256,
+    ) -> None:
+        self._hold(State.empty(Settings.checked(locals())), backend)
+
+    def _hold(self, state: State, backend: str | Backend | None) -> Self:
+        self._backend = resolve(backend)
+        self._kernels: HNSWKernels = kernels(self._backend, "hnsw")
+        self._searcher = provider(self._backend, "hnsw", "search").name
+        self._state = state
+        self._memo: dict[Any, Any] = {}
+        self._writing = threading.Lock()
+        self._gate = Gate()
+        self._last: tuple[tuple[Any, ...], _search.Search | None] = (), None
+        return self
+
+    def _workers(self, threads: int | None) -> Workers:
+        return Workers(self._kernels, _checks.threads(threads), self._memo)
+
+    # What the index is
+
+    def __len__(self) -> int:
+        state = self._state
+        return state.count - state.deleted
+
+    def __contains__(self, id_: object) -> bool:
+        if not isinstance(id_, int | np.integer) or not 0 <= id_ < 1 << 63:
+            return False
+        ids = np.array([id_], np.int64)
+        return bool(self._gate.read(lambda: self._state.find(ids)[0] != MISSING))
+
+    def __repr__(self) -> str:
+        shape = f"{self.dim}, {self.metric}, {self.quantization}, M={self._state.settings.M}"
+        return f"<HNSW({shape}) of {len(self):,} rows on {self.backend}>"
+
+    @property
+    def dim(self) -> int:
+        """Elements in a vector."""
+        return self._state.settings.dim
+
+    @property
+    def metric(self) -> str:
+        """The name of the metric."""
+        return self._state.settings.metric
+
+    @property
+    def quantization(self) -> str:
+        """The name of the quantization."""
+        return self._state.settings.quantization
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend in use."""
+        return self._backend.name
+
+    def info(self) -> dict[str, Any]:
+        """Return the settings, the counts, the bytes of each part and the size of each layer."""
+
+        def read() -> dict[str, Any]:
+            state, settings = self._state, self._state.settings.as_dict()
+            return {
+                "kind": "hnsw",
+                "count": state.count - state.deleted,
+                "deleted": state.deleted,
+                "dimension": settings.pop("dim"),
+                **settings,
+                "bytes_per_vector": state.settings.code_bytes,
+                "memory": _sizes.measured(state),
+                "levels": _sizes.layers(state),
+            }
+
+        return self._gate.read(read)
+
+    @classmethod
+    def estimate_memory(cls, rows: int, dim: int, **settings: Any) -> dict[str, int]:
+        """Return the `memory` that `info` would report for an index of these settings."""
+        arguments = inspect.signature(cls).bind(dim, **settings)
+        arguments.apply_defaults()
+        rows = _checks.integer("rows", rows, 0, _checks.MAX_ROWS)
+        return _sizes.foreseen(Settings.checked(arguments.arguments), rows)
+
+    def ids(self) -> np.ndarray:
+        """Return the ids of the rows, rising."""
+        return self._gate.read(lambda: np.sort(self._state["id"][self._state["live"]]))
+
+    def get(self, ids: Any) -> np.ndarray:
+        """Return some rows' original vectors or, if those were dropped, what the codes mean."""
+        ids = _arrays.ids("ids", ids)
+
+        def read() -> np.ndarray:
+            index = self._state.index
+            rows = decode(index.originals or index.space, self._nodes(ids))
+            if isinstance(rows, Scaled):
+                return (rows.integers * rows.scale[:, np.newaxis]).astype(np.float32)
+            return rows
+
+        return self._gate.read(read)
+
+    def _nodes(self, ids: np.ndarray) -> np.ndarray:
+        nodes = self._state.find(ids)
+        if (nodes == MISSING).any():
+            row = _arrays.first_row(nodes == MISSING)
+            raise ValueError(f"ids row {row} is {ids[row]}, which is not in the index")
+        return nodes
+
+    # Changing it
+
+    def add(self, vectors: Any, ids: Any = None, threads: int | None = None) -> np.ndarray:
+        """Add one vector or many, and return their ids.
+
+        Ids are integers from 0 to 2⁶³ − 1. By default they count on from the highest that
+        was ever used. Bad input adds nothing; an interruption keeps the finished batches.
+        """
+        vectors, workers = self._storable(vectors), self._workers(threads)
+        with self._writing:
+            if ids is None:
+                first = self._state.next_id
+                if first + len(vectors) > 1 << 63:
+                    raise ValueError("there are no ids left above the highest; pass ids")
+                ids = np.arange(len(vectors), dtype=np.uint64) + first
+            ids = _distinct(ids, len(vectors))
+            if (taken := self._state.find(ids) != MISSING).any():
+                row = _arrays.first_row(taken)
+                raise ValueError(f"ids row {row} is {ids[row]}, which is in the index; use update")
+            self._insert(vectors, ids, ids[:0], workers)
+        return ids
+
+    def update(self, ids: Any, vectors: Any, threads: int | None = None) -> None:
+        """Give rows new vectors. Their old nodes count as deleted until `compact`."""
+        vectors, workers = self._storable(vectors), self._workers(threads)
+        ids = _distinct(ids, len(vectors))
+        with self._writing:
+            self._insert(vectors, ids, self._nodes(ids), workers)
+
+    def remove(self, ids: Any) -> None:
+        """Delete rows. They are never returned again, but take room until `compact`."""
+        ids = _distinct(ids)
+        with self._writing:
+            self._publish(_edits.removing(self._state, self._nodes(ids)))
+
+    def compact(self, threads: int | None = None) -> None:
+        """Mend the links around deleted rows, then free their memory and all spare room."""
+        workers = self._workers(threads)
+        with self._writing:
+            self._publish(_edits.compacting(self._state, workers), forget=True)
+
+    def reserve(self, rows: int) -> None:
+        """Make room for this many rows in all, so that adding up to there copies nothing."""
+        with self._writing:
+            more = max(0, _checks.integer("rows", rows, 0, _checks.MAX_ROWS) - len(self))
+            self._publish(Edit(self._state.with_room(more, 0, spare=False), []))
+
+    def drop_originals(self) -> None:
+        """Free the float32 vectors of a quantized index. Searches then return estimates."""
+        with self._writing:
+            state = self._state
+            arrays = {name: array for name, array in state.arrays.items() if name != "original"}
+            settings = replace(state.settings, originals="drop")
+            self._publish(
+                Edit(replace(state, settings=settings, arrays=arrays, lookups={}), []), forget=True
+            )
+
+    def _storable(self, vectors: Any) -> np.ndarray:
+        """Check every vector before the first is added."""
+        vectors, step = (
+            _arrays.matrix("vectors", vectors, (self.dim,)),
+            CHECKED_ELEMENTS // self.dim,
+        )
+        _checks.integer("the number of vectors", len(vectors), 0, _checks.MAX_ROWS)
+        for start in range(0, len(vectors), step):
+            self._state.settings.storable("vectors", vectors[start : start + step], start)
+        return vectors
+
+    def _insert(
+        self, vectors: np.ndarray, ids: np.ndarray, replaced: np.ndarray, workers: Workers
+    ) -> None:
+        state, settings = self._state, self._state.settings
+        state = state.with_room(len(ids), int(_edits.levels_of_next(state, len(ids)).sum()))
+        for start in range(0, len(ids), settings.batch_size):
+            batch = slice(start, start + settings.batch_size)
+            floats = settings.floats("vectors", vectors[batch])
+            self._publish(_edits.adding(state, floats, ids[batch], replaced[batch], workers))
+            state = self._state
+
+    def _publish(self, edit: Edit, forget: bool = False) -> None:
+        """Make an edit visible. `forget` drops what the backend keeps, to free its memory."""
+
+        def write() -> None:
+            for array, places, values in edit.writes:
+                array[places] = values
+            self._state, self._last = edit.state, ((), None)
+            if forget:
+                self._memo = {}
+
+        self._gate.write(write)
+
+    # Searching
+
+    def search(
+        self,
+        queries: Any,
+        k: int,
+        ef: int | None = None,
+        allow: Any = None,
+        strategy: str = "auto",
+        oversample: float | None = None,
+        threads: int | None = None,
+        *,
+        rescore: bool | None = None,
+        postfilter_above: float | None = None,
+        exact_below: float | None = None,
+    ) -> Neighbors:
+        """Return the k nearest rows that a walk finds, or all matching rows if they are fewer.
+
+        Args:
+            ef: The candidates to keep; at least k × oversample. More is slower and surer.
+            allow: The only ids to return: a boolean mask indexed by id, ids, a pyroaring
+                bitmap, or a `Filter` made of one.
+            strategy: `postfilter`, `acorn`, `exact`, `auto` to choose by cost, or
+                `selectivity` to choose by the published thresholds.
+            oversample: Rescore this many times k candidates on the original vectors.
+            rescore: False returns the estimates of a quantized index as they are.
+            postfilter_above, exact_below: Choose by selectivity with these thresholds
+                rather than 0.6 and 0.01.
+        """
+        settings = self._state.settings
+        queries = settings.floats("queries", _arrays.matrix("queries", queries, (settings.dim,)))
+        options = k, ef, strategy, oversample, rescore, postfilter_above, exact_below
+        return self._gate.read(lambda: self._prepared(allow, threads, options)(queries))
+
+    def _prepared(self, allow: Any, threads: Any, options: tuple[Any, ...]) -> _search.Search:
+        """Return a search, reusing the last if it was given the very same objects."""
+        arguments, (last_arguments, last) = (allow, threads, *options), self._last
+        if last and all(map(operator.is_, arguments, last_arguments)):
+            return last
+        state, workers = self._state, self._workers(threads)
+        checked = _search.checked_options(state.settings, *options)
+        search = _search.Search(
+            state, _search.selected(state, allow), checked, workers, self._searcher
+        )
+        if allow is None or isinstance(allow, Filter):  # Anything else could be changed in place.
+            self._last = arguments, search
+        return search
+
+    def search_groups(
+        self,
+        query: Any,
+        k: int,
+        groups: Any,
+        allow: Any = None,
+        threads: int | None = None,
+        **options: Any,
+    ) -> dict[Any, Neighbors]:
+        """Return the k nearest rows of each group, by label.
+
+        `groups` is indexed by id. It holds integers or strings, or is several such columns,
+        and then a label is a tuple. `options` are those of `search`.
+        """
+        settings, workers = self._state.settings, self._workers(threads)
+        queries = settings.floats("query", _arrays.matrix("query", query, (settings.dim,)))
+
+        def read() -> dict[Any, Neighbors]:
+            state = self._state
+            checked = _search.checked_options(state.settings, k, **options)
+            selection = _search.selected(state, allow)
+            nodes = np.flatnonzero(state["live"]) if selection is None else selection.nodes
+            return {
+                label: _search.Search(
+                    state,
+                    _search.Selection.of(state, nodes[members]),
+                    checked,
+                    workers,
+                    self._searcher,
+                )(queries)
+                for label, members in grouped(groups, state["id"][nodes]).items()
+            }
+
+        return self._gate.read(read)
+
+    # Files
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `planewise.load`. An earlier file is replaced whole or not at all."""
+        with self._writing:
+            _container.write(path, _files.contents(self._state))
+
+    @classmethod
+    def _from_saved(cls, saved: Saved, backend: Backend) -> Self:
+        return cls.__new__(cls)._hold(_files.restored(saved), backend)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._writing:
+            return {
+                "file": _container.to_bytes(_files.contents(self._state)),
+                "backend": self.backend,
+            }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._hold(
+            _files.restored(_container.from_bytes(state["file"])), if_installed(state["backend"])
+        )
+
+
+def _distinct(ids: Any, count: int | None = None) -> np.ndarray:
+    """Return ids of which none is repeated, and of which there are `count`."""
+    array = _arrays.ids("ids", ids)
+    if count not in (None, len(array)):
+        raise ValueError(f"there are {len(array):,} ids for {count:,} vectors")
+    order = np.argsort(array, kind="stable")
+    repeats = order[1:][array[order[1:]] == array[order[:-1]]]
+    if len(repeats):
+        raise ValueError(f"ids row {repeats.min()} repeats {array[repeats.min()]}")
+    return array

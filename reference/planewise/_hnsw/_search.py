@@ -1,0 +1,184 @@
+"""The steps of a graph search that are the same on every backend."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from planewise import _checks
+from planewise._allow import resolved
+from planewise._hnsw._edits import Workers
+from planewise._hnsw._settings import OVERSAMPLE, Settings
+from planewise._hnsw._state import State
+from planewise._keys import MISSING
+from planewise._results import Neighbors, Plan, padded
+from planewise.backend import TopK
+from planewise.spec.exact.order import NO_ID
+from planewise.spec.hnsw import acorn
+from planewise.spec.hnsw.search import Matches, Request
+
+STRATEGIES = ("auto", "postfilter", "acorn", "exact", "selectivity")
+
+
+@dataclass
+class Selection:
+    """The live nodes that pass a filter."""
+
+    nodes: np.ndarray
+    heads: np.ndarray
+    ids: np.ndarray
+    size: int
+
+    @classmethod
+    def of(cls, state: State, nodes: np.ndarray) -> Self:
+        """Select some live nodes."""
+        nodes = np.sort(nodes).astype(np.int64, copy=False)
+        return cls(nodes, state["head"][nodes], state["id"][nodes], state.count)
+
+    @cached_property
+    def matches(self) -> Matches:
+        """The selection as booleans, which only a walk needs."""
+        rows, wanted = np.zeros(self.size, bool), np.zeros(self.size, bool)
+        rows[self.nodes] = wanted[self.heads] = True
+        return Matches(rows, wanted)
+
+
+def selected(state: State, allow: Any) -> Selection | None:
+    """Return what `allow` selects; None for no filter."""
+
+    def resolve(array: np.ndarray) -> Selection:
+        if array.dtype != bool:
+            nodes = state.find(array)
+            return Selection.of(state, nodes[nodes != MISSING])
+        nodes = np.flatnonzero(state["live"])
+        ids = state["id"][nodes]
+        if len(ids) and ids.max() >= len(array):
+            raise ValueError(
+                f"allow is a mask of {len(array):,} entries, but ids run up to {ids.max():,}"
+            )
+        return Selection.of(state, nodes[array[ids]])
+
+    return None if allow is None else resolved(allow, state, resolve)
+
+
+class Options(NamedTuple):
+    """The arguments of a search, checked."""
+
+    k: int
+    ef: int
+    rescored: int
+    strategy: str
+    postfilter_above: float
+    exact_below: float
+
+
+def checked_options(
+    settings: Settings,
+    k: Any,
+    ef: Any = None,
+    strategy: Any = "auto",
+    oversample: Any = None,
+    rescore: Any = None,
+    postfilter_above: Any = None,
+    exact_below: Any = None,
+) -> Options:
+    """Return the options that a call's arguments mean."""
+    k = _checks.integer("k", k, 1, _checks.MAX_K)
+    ef = settings.ef_search if ef is None else _checks.integer("ef", ef, 1, _checks.MAX_K)
+    wanted = _checks.candidates(
+        k, OVERSAMPLE.get(settings.quantization, 1) if oversample is None else oversample
+    )
+    insisted = rescore is not None and _checks.flag("rescore", rescore)
+    if insisted and settings.is_lossy and not settings.has_originals:
+        raise ValueError("rescore=True needs the original vectors, which were dropped")
+    rescored = wanted if settings.has_originals and (rescore is None or rescore) else 0
+
+    _checks.option("strategy", strategy, STRATEGIES)
+    above, below = acorn.POSTFILTER_ABOVE, acorn.EXACT_BELOW
+    if postfilter_above is not None or exact_below is not None:
+        if strategy not in ("auto", "selectivity"):
+            raise ValueError(f"thresholds choose a strategy, so they cannot go with {strategy!r}")
+        strategy = "selectivity"
+        above = (
+            above
+            if postfilter_above is None
+            else _checks.share("postfilter_above", postfilter_above)
+        )
+        below = below if exact_below is None else _checks.share("exact_below", exact_below)
+    return Options(k, max(ef, k, rescored), rescored, strategy, above, below)
+
+
+def _strategy(options: Options, matching: int, rows: int, M0: int) -> acorn.Strategy:
+    match options.strategy:
+        case "auto":
+            return acorn.by_cost(matching, rows, options.ef, M0)
+        case "selectivity":
+            share = matching / rows if rows else 0
+            return acorn.by_selectivity(share, options.postfilter_above, options.exact_below)
+        case "postfilter" | "acorn" as strategy:
+            return strategy
+    return "exact"
+
+
+class Search:
+    """One state, filter and set of options: all that can be settled before the queries come."""
+
+    def __init__(
+        self,
+        state: State,
+        selection: Selection | None,
+        options: Options,
+        workers: Workers,
+        backend: str,
+    ) -> None:
+        self.state, self.selection, self.options = state, selection, options
+        self.workers, self.backend = workers, backend
+        self.rows = state.count - state.deleted
+        self.matching = self.rows if selection is None else len(selection.nodes)
+        self.estimated = state.settings.is_lossy and not options.rescored
+        self.request = Request(
+            _strategy(options, self.matching, self.rows, state.settings.M0),
+            min(options.k, self.matching),
+            min(options.ef, state.count),
+            min(options.rescored, state.count),
+        )
+
+    def __call__(self, queries: np.ndarray) -> Neighbors:
+        """Walk or scan, then scan for each query that a walk left short."""
+        count, request, options = len(queries), self.request, self.options
+        _checks.result_size(count, options.k)
+        strategy, fallbacks = request.strategy, 0
+        if not (request.k and count):
+            found = TopK(np.empty((count, 0), np.int64), np.empty((count, 0)))
+        elif strategy == "exact":
+            found = self._scan(queries)
+        else:
+            kernels, threads, memo = self.workers
+            matches = self.selection.matches if self.selection else self.state.unfiltered
+            found = kernels.search(self.state.index, matches, queries, request, threads, memo)
+            if NO_ID in found.ids[:, -1].tolist():
+                short = found.ids[:, -1] == NO_ID
+                rest, fallbacks = self._scan(queries[short]), int(short.sum())
+                found.ids[short], found.distances[short] = rest.ids, rest.distances
+                found.work += rest.work
+
+        plan = Plan(
+            strategy="acorn" if strategy == "guarded acorn" else strategy,
+            method=found.method,
+            backend=self.backend,
+            queries=count,
+            rows=self.rows,
+            allowed=self.matching,
+            scored=found.work.scored,
+            rescored=found.work.rescored,
+            ef=None if strategy == "exact" else options.ef,
+            fallbacks=fallbacks,
+        )
+        return Neighbors(*padded(found.ids, found.distances, options.k), plan, self.estimated)
+
+    def _scan(self, queries: np.ndarray) -> TopK:
+        index, (kernels, threads, _) = self.state.index, self.workers
+        chosen = self.selection or Selection.of(self.state, np.flatnonzero(self.state["live"]))
+        space = index.originals if self.options.rescored and index.originals else index.space
+        return kernels.scan(space, chosen.nodes, chosen.ids, queries, self.request.k, threads)

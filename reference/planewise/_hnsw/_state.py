@@ -1,0 +1,172 @@
+"""The arrays of an index at one moment."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from planewise import _checks
+from planewise._hnsw._settings import Settings
+from planewise._keys import MISSING, KeyIndex
+from planewise._memory import aligned_empty, empty_on_disk, grown
+from planewise.spec.hnsw.graph import NOBODY, Graph
+from planewise.spec.hnsw.search import Index, Matches
+from planewise.spec.hnsw.space import Space
+
+
+def node_arrays(settings: Settings) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    """Return the type, and the shape of one node's part, of each array with a row a node."""
+    return {
+        "id": (np.int64, ()),
+        "live": (np.bool_, ()),
+        "head": (np.int32, ()),  # The linked node of which this is a copy, or itself
+        "level": (np.uint8, ()),
+        "links": (np.int32, (settings.M0,)),
+        "code": (np.uint8, (settings.code_bytes,)),
+        **({"original": (np.uint8, (4 * settings.dim,))} if settings.has_originals else {}),
+        # These follow from the others, and are not saved.
+        "first_upper": (np.int32, ()),
+        "next_copy": (np.int32, ()),
+        "living": (np.int32, ()),  # How many live rows have this head
+        "wanted": (np.bool_, ()),  # Whether any has
+    }
+
+
+DERIVED = ("first_upper", "next_copy", "living", "wanted")
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Successive states share arrays. Rows past `count` are the writer's, and unseen."""
+
+    settings: Settings
+    arrays: dict[str, np.ndarray]
+    """Those of `node_arrays`, and `upper`."""
+
+    count: int = 0
+    """Nodes, deleted ones included."""
+    slots: int = 0
+    """Lists in `upper`."""
+    deleted: int = 0
+    entry: int = NOBODY
+    added: int = 0
+    """Rows ever added: the counter of the next level."""
+    next_id: int = 0
+
+    lookups: dict[str, KeyIndex] = field(default_factory=dict)
+    """`by_id` and `by_digest`, once they have been needed."""
+
+    @classmethod
+    def empty(cls, settings: Settings) -> Self:
+        """Return the state of a new index."""
+        arrays = {
+            name: np.empty((0, *shape), dtype)
+            for name, (dtype, shape) in node_arrays(settings).items()
+        }
+        return cls(settings, {**arrays, "upper": np.empty((0, settings.M), np.int32)})
+
+    @classmethod
+    def of(cls, settings: Settings, arrays: dict[str, np.ndarray], **counters: Any) -> Self:
+        """Return a state around the arrays that a file has, deriving the rest."""
+        heads, live, count = arrays["head"], arrays["live"], len(arrays["id"])
+        living = np.bincount(heads[live], minlength=count).astype(np.int32)
+        order = np.argsort(heads, kind="stable")
+        follows = heads[order[1:]] == heads[order[:-1]]
+        next_copy = np.full(count, NOBODY, np.int32)
+        next_copy[order[:-1][follows]] = order[1:][follows]
+        derived = {
+            "first_upper": first_slots(arrays["level"]),
+            "next_copy": next_copy,
+            "living": living,
+            "wanted": living > 0,
+        }
+        deleted = count - int(live.sum())
+        return cls(settings, arrays | derived, count, len(arrays["upper"]), deleted, **counters)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return the part of an array that is in use."""
+        return self.arrays[name][: self.slots if name == "upper" else self.count]
+
+    def with_room(self, nodes: int, slots: int, *, spare: bool = True) -> Self:
+        """Return the same state, on arrays that hold this much more."""
+        if self.count + nodes > _checks.MAX_ROWS or self.slots + slots > _checks.MAX_ROWS:
+            raise ValueError(f"an index holds at most {_checks.MAX_ROWS:,} rows")
+        arrays = dict(self.arrays)
+        for name, array in self.arrays.items():
+            used, more = (self.slots, slots) if name == "upper" else (self.count, nodes)
+            if used + more > len(array):  # An array that is mapped from a file is always full.
+                size = grown(used, used + more) if spare else used + more
+                arrays[name] = new_array(self.settings, name, array, size)
+                arrays[name][:used] = array[:used]
+        return replace(self, arrays=arrays)
+
+    @cached_property
+    def index(self) -> Index:
+        """The state as the specification sees it."""
+        settings = self.settings
+        graph = Graph(
+            settings.parameters,
+            self.entry,
+            self["level"],
+            self["links"],
+            self["upper"],
+            self["first_upper"],
+        )
+        space = Space(settings.quantization, settings.metric, settings.dim, self["code"])
+        originals = None
+        if settings.has_originals:
+            originals = Space("f32", settings.metric, settings.dim, self["original"])
+        return Index(graph, space, originals, self["id"], self["next_copy"])
+
+    @cached_property
+    def unfiltered(self) -> Matches:
+        """Every live row."""
+        return Matches(self["live"], self["wanted"])
+
+    @property
+    def linking_space(self) -> Space:
+        """The vectors by which links are chosen and copies are recognised."""
+        index = self.index
+        return (
+            index.originals if index.originals and self.settings.links_by_originals else index.space
+        )
+
+    @property
+    def by_id(self) -> KeyIndex:
+        """The latest node of each id. It may be deleted."""
+        if "id" not in self.lookups:
+            nodes = np.flatnonzero(self["live"])
+            self.lookups["id"] = KeyIndex().with_keys(self["id"][nodes], nodes)
+        return self.lookups["id"]
+
+    @property
+    def by_digest(self) -> KeyIndex:
+        """The linked node with each digest."""
+        if "digest" not in self.lookups:
+            nodes = np.flatnonzero(self["head"] == np.arange(self.count))
+            self.lookups["digest"] = KeyIndex().with_keys(digests(self.linking_space, nodes), nodes)
+        return self.lookups["digest"]
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """Return the live node with each id, or `MISSING`."""
+        nodes = self.by_id.find(ids)
+        return np.where(self["live"][nodes], nodes, MISSING) if self.count else nodes
+
+
+def new_array(settings: Settings, name: str, like: np.ndarray, rows: int) -> np.ndarray:
+    """Allocate one of the arrays, in memory or on disk as the settings say."""
+    on_disk = name == "original" and settings.originals == "disk"
+    return (empty_on_disk if on_disk else aligned_empty)((rows, *like.shape[1:]), like.dtype)
+
+
+def first_slots(levels: np.ndarray) -> np.ndarray:
+    """Return where each node's upper lists start."""
+    return (np.cumsum(levels, dtype=np.int64) - levels).astype(np.int32)
+
+
+def digests(space: Space, nodes: np.ndarray) -> np.ndarray:
+    """Return a 64-bit hash of each node's code."""
+    hashes = (hashlib.sha256(space.codes[node]).digest()[:8] for node in nodes.tolist())
+    return np.frombuffer(b"".join(hashes), np.int64)

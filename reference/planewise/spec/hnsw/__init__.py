@@ -1,0 +1,16 @@
+"""HNSW: a graph of near neighbours in layers, each sparser than the one below.
+
+Malkov and Yashunin, "Efficient and robust approximate nearest neighbor search using
+Hierarchical Navigable Small World graphs", arXiv 1603.09320. "Algorithm n" is theirs.
+
+Reading order:
+
+1. `space`: how vectors are stored, and the distance between them.
+2. `graph`: nodes, levels and links.
+3. `walk`: searching a layer, and descending through all.
+4. `select`: which neighbours deserve a link.
+5. `insert`: adding a batch of nodes.
+6. `repair`: closing the gaps that deleted nodes leave.
+7. `acorn`: walking under a filter, and choosing how to.
+8. `search`: from a query to k rows.
+"""

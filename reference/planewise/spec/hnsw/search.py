@@ -1,0 +1,93 @@
+"""From a query to k rows (rules H7, H9 and H10).
+
+Every row has a node number, but rows with the same code share one place in the graph:
+the first is linked, and the rest hang from it as *copies*. Otherwise more than ef equal
+rows would fill a walk's list and trap it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from planewise.spec.exact.order import nearest
+from planewise.spec.hnsw.acorn import Strategy, acorn, guarded_acorn
+from planewise.spec.hnsw.graph import NOBODY, Found, Graph
+from planewise.spec.hnsw.space import Space, distances, query_point
+from planewise.spec.hnsw.walk import Target, k_nearest
+
+
+@dataclass(frozen=True)
+class Index:
+    """A graph and its rows."""
+
+    graph: Graph
+    space: Space
+
+    originals: Space | None
+    """The vectors before quantization, if they are kept."""
+
+    ids: np.ndarray
+    """int64, for each node."""
+
+    next_copy: np.ndarray
+    """int32, for each node: chains from each linked node through its copies."""
+
+
+@dataclass(frozen=True)
+class Matches:
+    """Which rows may be returned: those that are not deleted and pass the filter."""
+
+    rows: np.ndarray
+    """A boolean for each node."""
+
+    wanted: np.ndarray
+    """For each linked node, whether it or any of its copies is among `rows`."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to search."""
+
+    strategy: Strategy
+    k: int
+    ef: int
+
+    rescored: int
+    """How many of the nearest nodes to measure again on the originals; 0 for none."""
+
+
+def search(
+    index: Index, matches: Matches, query: np.ndarray, request: Request
+) -> tuple[np.ndarray, np.ndarray, int, int]:
+    """Return k ids and distances, padded, and the numbers of distances scored and rescored.
+
+    A walk can come back short. The caller then turns to `scan`.
+    """
+    target = Target(index.space, query_point(index.space, query))
+    walk = {"postfilter": k_nearest, "acorn": acorn, "guarded acorn": guarded_acorn}
+    found = walk[request.strategy](index.graph, target, request.ef, matches.wanted)
+
+    rows = list(with_copies(index, matches, found[: request.rescored or None]))
+    nodes = np.array([node for _, node in rows], np.int64)
+    scores = np.array([distance for distance, _ in rows])
+    if request.rescored and index.originals:
+        scores = distances(index.originals, query, nodes)
+    rescored = len(nodes) if request.rescored else 0
+    return *nearest(index.ids[nodes], scores, request.k), target.scored, rescored
+
+
+def with_copies(index: Index, matches: Matches, found: list[Found]) -> Iterator[Found]:
+    """Yield the matching rows that some linked nodes stand for."""
+    for distance, node in found:
+        while node != NOBODY:
+            if matches.rows[node]:
+                yield distance, node
+            node = index.next_copy[node]
+
+
+def scan(
+    space: Space, nodes: np.ndarray, ids: np.ndarray, query: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the k nearest of some nodes, whose ids are given, by measuring every one."""
+    return nearest(ids, distances(space, query_point(space, query), nodes), k)

@@ -1,0 +1,122 @@
+"""How vectors are stored, and the distance from a point to stored vectors (rule H1).
+
+A stored vector is a row of bytes, its *code*, with numbers in little-endian order:
+
+    f64, f32     the elements
+    f16, bf16    the nearest such elements
+    i8           a byte an element, a float32 scale, and the int32 Σ byte²
+    b1           a bit an element, lowest first and 1 if positive, and a float32 scale
+"""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from planewise.spec.exact import metrics
+from planewise.spec.exact.metrics import Metric, cosine_from_sums, near_one, wide
+from planewise.spec.exact.order import canonical
+from planewise.spec.exact.summation import dot
+
+Quantization: TypeAlias = Literal["f64", "f32", "f16", "bf16", "i8", "b1"]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Stored vectors, and the metric between them."""
+
+    quantization: Quantization
+    metric: Metric
+    dimension: int
+
+    codes: np.ndarray
+    """uint8, one row a node."""
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A vector, or a matrix of them, as whole numbers times a scale."""
+
+    integers: np.ndarray
+    scale: np.ndarray
+
+
+Point: TypeAlias = np.ndarray | Scaled
+"""Something to measure from: a query, or a node."""
+
+
+def encode(vectors: np.ndarray, quantization: Quantization, metric: Metric) -> np.ndarray:
+    """Return the codes of finite float32 vectors, or of float64 ones for `f64`."""
+    if quantization == "i8":
+        integers, scale = (rounded := to_bytes(vectors)).integers, rounded.scale
+        squares = (integers * integers).sum(axis=-1)
+        return join(integers.astype("i1"), scale.astype("<f4"), squares.astype("<i4"))
+    if quantization == "b1":  # With this scale, the vector of ±scale keeps the length.
+        scale = np.sqrt(dot(wide(vectors), wide(vectors)) / vectors.shape[-1])
+        return join(np.packbits(vectors > 0, axis=-1, bitorder="little"), scale.astype("<f4"))
+    if quantization == "bf16":  # Round to nearest, ties to even.
+        words = vectors.view(np.uint32)
+        return join(((words + 0x7FFF + (words >> 16 & 1)) >> 16).astype("<u2"))
+    if quantization == "f16" and metric == "cosine":  # Length is immaterial; stay in range.
+        vectors, _ = near_one(vectors)
+    return join(vectors.astype({"f64": "<f8", "f32": "<f4", "f16": "<f2"}[quantization]))
+
+
+def to_bytes(vectors: np.ndarray) -> Scaled:
+    """Round float32 vectors to whole numbers from −127 to 127, each with its own scale."""
+    scale = abs(vectors).max(axis=-1) / np.float32(127)
+    steps = vectors / np.where(scale > 0, scale, 1)[..., np.newaxis]
+    return Scaled(np.rint(steps).clip(-127, 127).astype(np.int64), wide(scale))
+
+
+def join(*fields: np.ndarray) -> np.ndarray:
+    """Put the bytes of several arrays side by side, row by row."""
+    return np.hstack([np.ascontiguousarray(np.column_stack([f])).view(np.uint8) for f in fields])
+
+
+def decode(space: Space, nodes: int | np.ndarray) -> Point:
+    """Return the vector that a node's code stands for, or a matrix for an array of nodes."""
+    codes, dimension = space.codes[nodes], space.dimension
+    match space.quantization:
+        case "i8":
+            integers = codes[..., :dimension].view(np.int8).astype(np.int64)
+            return Scaled(integers, wide(codes[..., -8:-4].view("<f4")[..., 0]))
+        case "b1":
+            bits = np.unpackbits(codes, axis=-1, count=dimension, bitorder="little")
+            return Scaled(2 * bits.astype(np.int64) - 1, wide(codes[..., -4:].view("<f4")[..., 0]))
+        case "bf16":
+            return (codes.view("<u2").astype(np.uint32) << 16).view(np.float32)
+        case "f16":
+            return codes.view("<f2").astype(np.float32)
+        case _:
+            return codes.view("<f8" if space.quantization == "f64" else "<f4")
+
+
+def query_point(space: Space, query: np.ndarray) -> Point:
+    """Return a query as it is measured: in bytes against `i8` and `b1`, else as it is."""
+    return to_bytes(query) if space.quantization in ("i8", "b1") else query
+
+
+def distances(space: Space, point: Point, nodes: np.ndarray) -> np.ndarray:
+    """Return the float64 distance from a point to each of some nodes."""
+    rows = decode(space, nodes)
+    if isinstance(rows, Scaled) and isinstance(point, Scaled):
+        return scaled_distances(rows, point, space.metric)
+    assert isinstance(rows, np.ndarray)
+    assert isinstance(point, np.ndarray)
+    return metrics.distances(rows, point, space.metric)
+
+
+def scaled_distances(x: Scaled, q: Scaled, metric: Metric) -> np.ndarray:
+    """Make the sums exactly, on the whole numbers, and bring the scales in afterwards."""
+    xq, xx, qq = (
+        a.scale * b.scale * (a.integers * b.integers).sum(axis=-1)
+        for a, b in ((x, q), (x, x), (q, q))
+    )
+    if metric == "ip":
+        return canonical(-xq)
+    if metric == "cosine":
+        with np.errstate(all="ignore"):
+            return cosine_from_sums(xq, xx, qq)
+    squares = np.maximum(xx + qq - 2 * xq, 0)
+    return np.sqrt(squares) if metric == "l2" else squares
