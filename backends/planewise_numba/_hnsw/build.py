@@ -150,7 +150,7 @@ def choose(
                     distance, other, candidates.distances[ef - 1], candidates.tags[ef - 1]
                 ):
                     size += size < ef
-                    place(candidates, size - 1, distance, other)
+                    place(walker, candidates, size - 1, distance, other)
             _select(builder, node, size, layer, chosen[firsts[member] + layer])
 
 

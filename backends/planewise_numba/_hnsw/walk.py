@@ -11,9 +11,14 @@ import numpy as np
 
 from planewise.spec.hnsw.graph import Graph
 from planewise_numba._hnsw.space import Scorer, measure
-from planewise_numba._runtime.jit import frozen, helper, inlined, prefetch
+from planewise_numba._runtime.jit import call, frozen, helper, inlined, prefetch
+from planewise_numba._runtime.routine import Routine
+from planewise_numba._simd.lanes import mask_bits
+from planewise_numba._simd.language import Code, Pointer, Value, Variable
 
 EPOCH, SCORED = range(2)
+
+BLOCK = 16
 
 
 class Links(NamedTuple):
@@ -58,24 +63,27 @@ class Walker(NamedTuple):
     bridges: Pairs
     nodes: np.ndarray
     scores: np.ndarray
+    insert_sorted: int
 
 
 def new_pairs(size: int) -> Pairs:
-    """Return room for some pairs."""
-    return Pairs(np.empty(size), np.empty(size, np.int64))
+    """Return room for some pairs. Before it lies a block that nothing precedes."""
+    distances, tags = np.empty(BLOCK + size), np.empty(BLOCK + size, np.int64)
+    distances[:BLOCK], tags[:BLOCK] = -np.inf, -1
+    return Pairs(distances[BLOCK:], tags[BLOCK:])
 
 
 def new_walker(size: int) -> Walker:
     """Return scratch space for a graph of fewer than `size` nodes."""
-    marks, counters, listed = np.zeros(size, np.uint8), np.zeros(2, np.int64), np.zeros(size, bool)
     return Walker(
-        marks,
-        counters,
-        listed,
-        new_pairs(size),
-        new_pairs(size),
-        np.empty(size, np.int32),
-        np.empty(size),
+        marks=np.zeros(size, np.uint8),
+        counters=np.zeros(2, np.int64),
+        listed=np.zeros(size, bool),
+        beam=new_pairs(size),
+        bridges=new_pairs(size),
+        nodes=np.empty(size, np.int32),
+        scores=np.empty(size),
+        insert_sorted=insert_sorted().address,
     )
 
 
@@ -96,15 +104,34 @@ def before(distance: float, tag: int, other: float, other_tag: int) -> bool:
     return distance < other or (distance == other and tag < other_tag)
 
 
+@Routine
+def insert_sorted(
+    code: Code, distances: Pointer, tags: Pointer, size: Value, bits: Value, tag: Value
+) -> Value:
+    """Move up, a block at a time, the pairs that a new one precedes. Return the gap's place."""
+    distances, tags, distance = (
+        distances.to(np.float64),
+        tags.to(np.int64),
+        bits.view(np.float64)[0],
+    )
+    gap, floor = Variable(size), Variable(code.integer(-1))
+    with code.loop(size, lambda: floor.value, -BLOCK) as end:
+        block = distances.load(end - BLOCK, BLOCK), tags.load(end - BLOCK, BLOCK)
+        later = (block[0] > distance) | (block[0] >= distance) & (block[1] > tag)
+        for array, values in zip((distances, tags), block, strict=True):
+            (array + (end - BLOCK + 1)).store_where(later, values)
+        moved = mask_bits(later).count_ones()
+        gap.value = end - moved
+        floor.value = (moved < BLOCK).choose(end, -1)
+    distances[gap.value], tags[gap.value] = distance, tag
+    return gap.value
+
+
 @helper
-def place(pairs: Pairs, size: int, distance: float, tag: int) -> int:
+def place(walker: Walker, pairs: Pairs, size: int, distance: float, tag: int) -> int:
     """Insert a pair into the first `size`, which are sorted. Return where it went."""
-    at = size
-    while at and before(distance, tag, pairs.distances[at - 1], pairs.tags[at - 1]):
-        pairs.distances[at], pairs.tags[at] = pairs.distances[at - 1], pairs.tags[at - 1]
-        at -= 1
-    pairs.distances[at], pairs.tags[at] = distance, tag
-    return at
+    bits = np.float64(distance).view(np.int64)
+    return call(walker.insert_sorted, pairs.distances, pairs.tags, size, bits, tag)
 
 
 @helper
@@ -195,7 +222,7 @@ def search_layer(
                 waiting += 1
             else:
                 size += size < ef
-                cursor = min(cursor, place(beam, size - 1, distance, tag))
+                cursor = min(cursor, place(walker, beam, size - 1, distance, tag))
             prefetch(list_of(links, nodes[at], layer))
 
         while cursor < size and beam.tags[cursor] & 1:

@@ -5,7 +5,7 @@ long vector among the registers that the processor has. Python's own loops and b
 run while emitting, so they unroll. `Code.loop` and `Code.when` run in the machine code.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -118,6 +118,10 @@ class Value:
         pair = if_true.broadcast(if_true.lanes or self.lanes).pair(if_false)
         return Value(self.code, self.code.builder.select(self.ir, *pair), if_true.dtype)
 
+    def count_ones(self) -> "Value":
+        """Return the number of set bits in each lane."""
+        return self.code.intrinsic("llvm.ctpop", self.dtype, self.lanes, self)
+
     def sqrt(self) -> "Value":
         """Return the correctly rounded square root."""
         return self.code.intrinsic("llvm.sqrt", self.dtype, self.lanes, self)
@@ -201,6 +205,10 @@ class Pointer:
         if value.dtype != self.dtype:
             raise TypeError(f"cannot store {value.dtype} as {self.dtype}")
         self.code.builder.store(value.ir, (self + offset).ir, align=1)
+
+    def store_where(self, mask: Value, values: Value) -> None:
+        """Write some lanes of a vector. The others are read, and written back as they are."""
+        self[0] = mask.choose(values, self.load(0, values.lanes))
 
     def gather(self, offsets: Value) -> Value:
         """Read one element for each lane."""
@@ -315,13 +323,15 @@ class Code:
         return Value(self, value, np.int64 if dtype is None else dtype)
 
     @contextmanager
-    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
-        """Repeat the block for each int64 in `range(start, stop, step)`."""
+    def loop(
+        self, start: Value | int, stop: Value | int | Callable[[], Value], step: Value | int = 1
+    ) -> Iterator[Value]:
+        """Repeat the block over `range(start, stop, step)`. A function can move the stop."""
         counter = Variable(self.integer(start))
         test, body, done = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)
         self.builder.position_at_end(test)
-        index = counter.value
+        index, stop = counter.value, stop() if callable(stop) else stop
         falling = isinstance(step, int) and step < 0
         self.builder.cbranch((index > stop if falling else index < stop).ir, body, done)
         self.builder.position_at_end(body)
