@@ -10,7 +10,7 @@ Importing this package imports neither numba nor llvmlite.
 
 from functools import cached_property
 
-from planewise.backend import HNSWKernels, QBitKernels
+from planewise.backend import HNSWKernels, QBitKernels, RaBitQKernels
 
 __all__ = ["backend"]
 
@@ -35,6 +35,12 @@ class _Numba:
         from planewise_numba._hnsw.kernels import NumbaHNSW
 
         return NumbaHNSW()
+
+    @cached_property
+    def rabitq(self) -> RaBitQKernels:
+        from planewise_numba._rabitq.kernels import NumbaRaBitQ
+
+        return NumbaRaBitQ()
 
 
 backend = _Numba()

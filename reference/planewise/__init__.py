@@ -4,6 +4,7 @@ from planewise._allow import Filter
 from planewise._hnsw import HNSW
 from planewise._load import load
 from planewise._qbit import QBit, dequantize, quantize
+from planewise._rabitq import RaBitQ
 from planewise._results import Neighbors, Plan
 from planewise._survey import Survey, SurveyLine
 from planewise.backend._registry import backends
@@ -18,6 +19,7 @@ __all__ = [
     "Neighbors",
     "Plan",
     "QBit",
+    "RaBitQ",
     "Survey",
     "SurveyLine",
     "backends",

@@ -69,6 +69,20 @@ def finite(name: str, vectors: np.ndarray, dtype: np.dtype, start: int = 0) -> n
     return plain(floats)
 
 
+def refuse_sizes(
+    name: str, floats: np.ndarray, start: int, limits: tuple[float, float], what: str, advice: str
+) -> None:
+    """Refuse a vector, other than zero, whose largest element is outside some limits."""
+    (low, high), sizes = limits, abs(floats).max(axis=1).astype(np.float64)
+    outside = (sizes > high) | ((sizes < low) & (sizes > 0))
+    if outside.any():
+        row = first_row(outside)
+        raise ValueError(
+            f"the largest element of {name} row {start + row} is {sizes[row]:.3g}, and "
+            f"{what} takes {low:.3g} to {high:.3g}; {advice}"
+        )
+
+
 def plain(array: np.ndarray) -> np.ndarray:
     """Return a C-contiguous and aligned array, as backends expect."""
     return array if array.flags.c_contiguous and array.flags.aligned else array.copy(order="C")

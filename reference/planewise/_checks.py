@@ -13,6 +13,9 @@ import numpy as np
 from planewise.spec.exact.metrics import METRICS, Metric
 
 MAX_DIMENSION = 1 << 24
+MAX_INDEX_DIMENSION = 1 << 16
+"""For HNSW and RaBitQ, whose sums of byte products must fit in 32 bits."""
+
 MAX_ROWS = (1 << 31) - 1
 MAX_K = 1 << 24
 MAX_RESULTS = 1 << 28
@@ -49,6 +52,15 @@ def share(name: str, value: Any) -> float:
     if not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be from 0 to 1, not {value}")
     return float(value)
+
+
+def rescoring(rescore: object, possible: bool) -> bool:
+    """Return whether to rescore. None means whenever it is possible."""
+    if rescore is None:
+        return possible
+    if flag("rescore", rescore) and not possible:
+        raise ValueError("rescore=True needs the original vectors, which were dropped")
+    return bool(rescore)
 
 
 def seed(value: object) -> int:

@@ -5,12 +5,13 @@ from typing import Any
 from planewise import _checks
 from planewise._hnsw import HNSW
 from planewise._qbit import QBit
+from planewise._rabitq import RaBitQ
 from planewise.backend import Backend
 from planewise.backend._registry import resolve
 from planewise.formats import FormatError, _container
 from planewise.formats._container import PathLike, Saved
 
-KINDS: dict[str, Any] = {"qbit": QBit, "hnsw": HNSW}
+KINDS: dict[str, Any] = {"qbit": QBit, "hnsw": HNSW, "rabitq": RaBitQ}
 
 
 def load(path: PathLike, mmap: bool = False, backend: str | Backend | None = None) -> Any:

@@ -11,12 +11,10 @@ from planewise.spec.hnsw.graph import NOBODY, Changes, Graph
 from planewise.spec.hnsw.repair import without_dead
 from planewise.spec.hnsw.search import Index, Matches, Request
 from planewise.spec.hnsw.space import Space
-from planewise_numba._exact.best import Best, merged, new_best
-from planewise_numba._flat import batch as flat_batch
-from planewise_numba._flat.choice import BATCH_QUERIES, can_screen, in_passes
+from planewise_numba._flat.choice import in_passes
 from planewise_numba._hnsw import build, search
 from planewise_numba._hnsw.build import Builder
-from planewise_numba._hnsw.space import FLOATS, float_rows
+from planewise_numba._hnsw.scan import as_bytes, scan
 from planewise_numba._hnsw.walk import links_of, new_pairs, new_walker
 from planewise_numba._runtime.jit import frozen
 from planewise_numba._runtime.threads import Chunks, share
@@ -116,9 +114,9 @@ class NumbaHNSW:
         threads: int,
         memo: dict[Any, Any],
     ) -> TopK:
-        shape, octets = (len(queries), request.k), _as_bytes(queries)
+        shape, octets = (len(queries), request.k), as_bytes(queries)
         distances, ids = np.empty(shape), np.empty(shape, np.int64)
-        strategy, ef = search.STRATEGIES[request.strategy], request.ef
+        acorn, guard, ef = request.route.strategy == "acorn", request.route.guard, request.route.ef
 
         def run(trips: np.ndarray, stages: int) -> tuple[int, int]:
             scratch = Scratch.borrow(memo, len(index.ids))
@@ -127,7 +125,7 @@ class NumbaHNSW:
                 scratch.searcher = search.new_searcher(index, scratch.walker)
             given = scratch.searcher, matches.rows, matches.wanted, octets
             counts = search.search(
-                *given, trips, stages, strategy, ef, request.rescored, distances, ids
+                *given, trips, stages, acorn, guard, ef, request.rescored, distances, ids
             )
             memo[Scratch].append(scratch)
             return counts
@@ -162,40 +160,7 @@ class NumbaHNSW:
         k: int,
         threads: int,
     ) -> TopK:
-        def one_pass(queries: np.ndarray) -> TopK:
-            many = len(queries) >= BATCH_QUERIES and space.quantization in FLOATS
-            if many and can_screen(len(nodes), space.dimension, k):
-                return flat_batch.top_k(float_rows(space), nodes, ids, queries, k, threads)
-            return _scan(space, nodes.astype(np.int32), ids, _as_bytes(queries), k, threads)
-
-        return in_passes(one_pass, queries, k)
-
-
-def _scan(
-    space: Space, nodes: np.ndarray, ids: np.ndarray, queries: np.ndarray, k: int, threads: int
-) -> TopK:
-    row_bytes = space.codes.shape[1]
-    step = max(search.SCANNED, (1 << 19) // row_bytes)  # These stay in cache for every query.
-
-    def worker(chunks: Chunks) -> Best:
-        prober, best, scores = (
-            search.new_prober(space),
-            new_best(len(queries), k),
-            np.empty(search.SCANNED),
-        )
-        for first, last in chunks:
-            for start in range(first, last, step):
-                part = slice(start, min(start + step, last))
-                search.scan(prober, nodes[part], ids[part], queries, scores, best)
-        return best
-
-    found = share(worker, len(nodes), len(queries) * (row_bytes + 64), threads)
-    return TopK(*merged(found, len(queries)), Work(len(nodes) * len(queries)))
-
-
-def _as_bytes(queries: np.ndarray) -> np.ndarray:
-    """Give queries of every type one type, so that a kernel is compiled once."""
-    return (queries if queries.flags.writeable else queries.copy()).view(np.uint8)
+        return in_passes(lambda some: scan(space, nodes, ids, some, k, threads), queries, k)
 
 
 def _step_cost(graph: Graph, space: Space) -> int:

@@ -7,9 +7,8 @@ import numpy as np
 
 from planewise.spec.exact.order import NO_ID
 from planewise.spec.hnsw.search import Index
-from planewise.spec.hnsw.space import Space
-from planewise_numba._exact.best import NOBODY, Best, offer, sort_heap
-from planewise_numba._hnsw.space import Scorer, measure, query_coder, query_scorer
+from planewise_numba._exact.best import NOBODY, offer, sort_heap
+from planewise_numba._hnsw.space import Prober, Scorer, measure, new_prober, point_for, query_scorer
 from planewise_numba._hnsw.walk import (
     SCORED,
     Links,
@@ -20,41 +19,13 @@ from planewise_numba._hnsw.walk import (
     start_at,
     two_hops,
 )
-from planewise_numba._runtime.jit import address_of, call, frozen, helper, kernel, unchecked
-
-POSTFILTER, ACORN, GUARDED_ACORN = range(3)
-STRATEGIES = {"postfilter": POSTFILTER, "acorn": ACORN, "guarded acorn": GUARDED_ACORN}
+from planewise_numba._runtime.jit import address_of, frozen, helper, kernel, unchecked
 
 DESCEND, FINISH = 1, 2
 """The two stages of a search, as bits."""
 
 LINE, HOME, WAY = range(3)
 """The columns of a *trip*: a query's number, where its descent ended, and by what way."""
-
-SCANNED = 256
-"""Nodes that a scan scores at a time."""
-
-
-class Prober(NamedTuple):
-    """One thread's means of scoring a query."""
-
-    scorer: Scorer
-    coder: int
-    coded: np.ndarray
-
-
-def new_prober(space: Space) -> Prober:
-    """Return a prober for a space."""
-    return Prober(query_scorer(space), query_coder(space), np.empty(space.dimension + 8, np.uint8))
-
-
-@helper
-def _point(prober: Prober, query: int) -> int:
-    """Return the address of the point to measure from, given that of a query."""
-    if not prober.coder:
-        return query
-    call(prober.coder, prober.scorer.source, query, prober.coded)
-    return address_of(prober.coded)
 
 
 class Searcher(NamedTuple):
@@ -85,7 +56,8 @@ def search(
     queries: np.ndarray,
     trips: np.ndarray,
     stages: int,
-    strategy: int,
+    acorn: bool,
+    guard: int,
     ef: int,
     rescored: int,
     distances: np.ndarray,
@@ -97,13 +69,10 @@ def search(
     for trip in trips:
         line = trip[LINE]
         query = address_of(queries[line])
-        point = _point(searcher.prober, query)
+        point = point_for(searcher.prober, query)
         if stages & DESCEND:
-            bottom, matching = (
-                -1 if strategy == GUARDED_ACORN else 0,
-                wanted if strategy == ACORN else wanted[:0],
-            )
-            trip[WAY] = descend(links, scorer, point, walker, bottom, matching)
+            bottom, filtered = -1 if guard else 0, wanted if acorn and not guard else wanted[:0]
+            trip[WAY] = descend(links, scorer, point, walker, bottom, filtered)
             trip[HOME] = walker.beam.tags[0] >> 1
         else:
             start_at(trip[HOME], scorer, point, walker)
@@ -111,11 +80,8 @@ def search(
             continue
 
         size = 0
-        if (
-            strategy != GUARDED_ACORN
-            or 2 * two_hops(links, walker, wanted, trip[HOME], 0) >= links.bottom.shape[1]
-        ):
-            matching = wanted[:0] if strategy == POSTFILTER else wanted
+        if not guard or two_hops(links, walker, wanted, trip[HOME], 0) >= guard:
+            matching = wanted if acorn else wanted[:0]
             size = search_layer(links, scorer, point, walker, 1, ef, 0, wanted, matching)
 
         count = _with_copies(
@@ -155,24 +121,3 @@ def _nearest(searcher: Searcher, count: int, distances: np.ndarray, ids: np.ndar
     sort_heap(distances, ids)
     for at in range(count, len(ids)):
         ids[at] = NO_ID
-
-
-@kernel
-def scan(
-    prober: Prober,
-    nodes: np.ndarray,
-    ids: np.ndarray,
-    queries: np.ndarray,
-    scores: np.ndarray,
-    best: Best,
-) -> None:
-    """Offer some int32 nodes to each query's heap."""
-    for line in range(len(queries)):
-        point = _point(prober, address_of(queries[line]))
-        distances, kept = best.distances[line], best.ids[line]
-        for start in range(0, len(nodes), len(scores)):
-            count = min(len(scores), len(nodes) - start)
-            measure(prober.scorer, point, nodes[start:], count, scores)
-            for at in range(count):
-                if not scores[at] > distances[0]:
-                    offer(distances, kept, scores[at], ids[start + at])

@@ -1,5 +1,6 @@
 """Distances to stored codes, for each quantization."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,13 @@ from planewise_numba._exact.metrics import (
     canonical,
     cosine_from_sums,
 )
+from planewise_numba._exact.source import ADDRESS, AHEAD, DIMENSION, ROW_BYTES
+from planewise_numba._exact.tiles import new_tile
 from planewise_numba._flat.rows import Reader, Rows
-from planewise_numba._runtime.jit import call, helper
-from planewise_numba._runtime.routine import Routine
+from planewise_numba._rabitq import coding
+from planewise_numba._rabitq.estimate import CodeMeter
+from planewise_numba._runtime.jit import address_of, call, helper
+from planewise_numba._runtime.routine import Compiled, Routine
 from planewise_numba._simd.lanes import fold, widened
 from planewise_numba._simd.language import Code, Pointer, Value, Variable
 from planewise_numba._simd.octets import SignedProducts, from_half
@@ -29,9 +34,6 @@ FLOATS = {"f64": "float64", "f32": "float32", "f16": "float32", "bf16": "float32
 
 BYTES_AHEAD = 5120
 """How far fetching runs ahead of scoring: about what the processor can have in flight."""
-
-ADDRESS, ROW_BYTES, DIMENSION, AHEAD = range(4)
-"""The int64 fields of a *source*, which tells a routine where the codes are."""
 
 
 def _floats(row: Pointer, quantization: str) -> Vector:
@@ -89,6 +91,20 @@ class _ScaledMeter:
         return squares.sqrt() if self.metric == L2 else squares
 
 
+def _meter(
+    point: Pointer, point_as: str, quantization: str, length: Length, metric: int, bits: int
+) -> Callable[[Pointer], Value]:
+    """Return what emits the distance from a point to the code at an address."""
+    dimension = length.whole + length.tail
+    if quantization == "rabitq":
+        return CodeMeter(point, dimension, bits, metric).distance
+    if quantization in FLOATS:
+        meter = Meter(_floats(point, point_as), length, FLOATS[quantization], metric)
+        return lambda row: meter.distance(_floats(row, quantization))
+    scaled = _ScaledMeter(_Scaled(point, point_as, dimension), length, metric)
+    return lambda row: scaled.distance(_Scaled(row, quantization, dimension))
+
+
 def _fetch(row: Pointer, size: Value) -> None:
     code, first = row.code, row.address()
     with code.loop(first & -64, first + size, 64) as line:
@@ -109,6 +125,7 @@ def score(
     metric: int,
     tail: int,
     cached: bool,
+    bits: int,
 ) -> None:
     """Write the float64 distance from a point, coded `point_as`, to each of some int32 nodes."""
     source, nodes, out = source.to(np.int64), nodes.to(np.int32), out.to(np.float64)
@@ -123,18 +140,12 @@ def score(
             row(place).prefetch()
         with code.loop(0, ahead.min(count)) as place:
             _fetch(row(place), size)
-    if quantization in FLOATS:
-        meter = Meter(_floats(point, point_as), length, FLOATS[quantization], metric)
-    else:
-        scaled = _ScaledMeter(_Scaled(point, point_as, dimension), length, metric)
+    distance = _meter(point, point_as, quantization, length, metric, bits)
     with code.loop(0, count) as place:
         if not cached:
             with code.when(place + ahead < count):
                 _fetch(row(place + ahead), size)
-        if quantization in FLOATS:
-            out[place] = meter.distance(_floats(row(place), quantization))
-        else:
-            out[place] = scaled.distance(_Scaled(row(place), quantization, dimension))
+        out[place] = distance(row(place))
 
 
 @Routine
@@ -203,24 +214,52 @@ def point_of(scorer: Scorer, node: int) -> int:
 
 def source_of(space: Space) -> np.ndarray:
     """Describe where a space's codes are."""
-    size = space.codes.shape[1]
-    return np.array([space.codes.ctypes.data, size, space.dimension, max(2, BYTES_AHEAD // size)])
+    size, codec = space.codes.shape[1], coding.codec_fields(space.codec) if space.codec else []
+    return np.array(
+        [space.codes.ctypes.data, size, space.dimension, max(2, BYTES_AHEAD // size), *codec]
+    )
 
 
 def node_scorer(space: Space, cached: bool = False) -> Scorer:
     """Return a scorer from a node's code. `cached` is for nodes that were scored just now."""
-    return _scorer(space, space.quantization, cached)
+    return Scorer(score_routine(space, space.quantization, cached).address, source_of(space))
 
 
 def query_scorer(space: Space) -> Scorer:
     """Return a scorer from a query: as it is, or as `query_coder` leaves it."""
-    point_as = {"float64": "f64", "float32": "f32", None: "i8"}[FLOATS.get(space.quantization)]
-    return _scorer(space, point_as, cached=False)
+    forms = {"f64": "f64", "i8": "i8", "b1": "i8", "rabitq": "rabitq"}
+    routine = score_routine(space, forms.get(space.quantization, "f32"), cached=False)
+    return Scorer(routine.address, source_of(space))
 
 
 def query_coder(space: Space) -> int:
     """Return the address of the routine that codes a query, or 0 if it needs none."""
+    if space.codec:
+        return coding.prepare(**coding.options_of(space.codec)).address
     return 0 if space.quantization in FLOATS else to_bytes(tail=space.dimension % LANES).address
+
+
+class Prober(NamedTuple):
+    """One thread's means of scoring a query."""
+
+    scorer: Scorer
+    coder: int
+    coded: np.ndarray
+
+
+def new_prober(space: Space) -> Prober:
+    """Return a prober for a space."""
+    room = coding.query_bytes(space.codec) if space.codec else space.dimension + 8
+    return Prober(query_scorer(space), query_coder(space), new_tile(1, room, np.uint8)[0])
+
+
+@helper
+def point_for(prober: Prober, query: int) -> int:
+    """Return the address of the point to measure from, given that of a query."""
+    if not prober.coder:
+        return query
+    call(prober.coder, prober.scorer.source, query, prober.coded)
+    return address_of(prober.coded)
 
 
 def float_rows(space: Space) -> Rows:
@@ -230,12 +269,13 @@ def float_rows(space: Space) -> Rows:
     return Rows(reader, dtype, space.dimension, space.metric, space.codes.shape[1])
 
 
-def _scorer(space: Space, point_as: str, cached: bool) -> Scorer:
-    routine = score(
+def score_routine(space: Space, point_as: str, cached: bool) -> Compiled:
+    """Return `score` for a space."""
+    return score(
         quantization=space.quantization,
         point_as=point_as,
         metric=CODES[space.metric],
-        tail=space.dimension % LANES,
+        tail=0 if space.codec else space.dimension % LANES,
         cached=cached,
+        bits=space.codec.bits if space.codec else 0,
     )
-    return Scorer(routine.address, source_of(space))

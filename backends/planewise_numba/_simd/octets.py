@@ -56,7 +56,7 @@ def _transpose_matrices(matrices: Value, columns: list[int]) -> Value:
 
 
 def look_up(table: Pointer, indices: Value, bits: int) -> Value:
-    """Return `table[i]` for a register of indices below 2^bits. The table has 256 bytes."""
+    """Return `table[i]` for a register of indices below 2^bits. Up to 256 bytes are read."""
     code, lanes = indices.code, indices.lanes
 
     def among(start: int, bits: int, reach: int, shuffle: Callable[[Pointer], Value]) -> Value:
@@ -81,7 +81,7 @@ def look_up(table: Pointer, indices: Value, bits: int) -> Value:
         low = indices & 15 if bits == 8 else indices  # An index with its top bit set gives 0.
         return code.intrinsic(f"llvm.x86.{name}", np.uint8, lanes, entries, low)
 
-    if lanes == 64 and code.target.has("avx512vbmi"):
+    if lanes == 64 and code.target.has("avx512vbmi") and bits > 4:
         return among(0, bits, 7, permute)
     if code.target.has("ssse3"):
         return among(0, bits, 4, shuffle)

@@ -8,16 +8,20 @@ import numpy as np
 
 from planewise._hnsw._state import DERIVED, State, digests, first_slots, new_array
 from planewise._keys import MISSING
-from planewise.backend import HNSWKernels
+from planewise.backend import HNSWKernels, RaBitQKernels
 from planewise.spec.hnsw.graph import NOBODY, Changes, Graph, choose_levels
 from planewise.spec.hnsw.insert import entry_after
 from planewise.spec.hnsw.repair import without_dead
 from planewise.spec.hnsw.space import encode, join
+from planewise.spec.rabitq.codes import centroid_of
 
 Write: TypeAlias = tuple[np.ndarray, np.ndarray, Any]
 """An array, some places in it, and their new values."""
 
 COPY_ROWS = 4096
+
+CENTROID_ROWS = 1 << 15
+"""A centroid is the mean of about this many evenly spaced rows, at most."""
 
 
 @dataclass(frozen=True)
@@ -42,14 +46,42 @@ def levels_of_next(state: State, count: int) -> np.ndarray:
     return choose_levels(state.settings.seed, counters, state.settings.M)
 
 
+def recentred(state: State, coming: np.ndarray, coder: RaBitQKernels, threads: int) -> State:
+    """Move RaBitQ's centroid to the mean of the live and the coming rows, if it is time to.
+
+    That is whenever the rows ever added have doubled, so coding all again costs O(1) a row.
+    """
+    added = state.added + len(coming)
+    if not state.codec or not len(coming) or added < 2 * state.fitted:
+        return state
+    settings, originals = state.settings, state.linking_space.codes.view(np.float32)
+    live = np.flatnonzero(state["live"])
+    step = (len(live) + len(coming)) // CENTROID_ROWS + 1
+    sample = np.vstack([originals[live[::step]], settings.floats("vectors", coming[::step])])
+    codec = settings.codec(centroid_of(sample, settings.metric))
+    codes = new_array(settings, "code", state.arrays["code"], len(state.arrays["code"]))
+    for start in range(0, state.count, COPY_ROWS):
+        block = originals[start : start + COPY_ROWS]
+        codes[start : start + len(block)] = coder.encode(codec, block, threads)
+    return replace(state, arrays=state.arrays | {"code": codes}, codec=codec, fitted=added)
+
+
 def adding(
-    state: State, vectors: np.ndarray, ids: np.ndarray, replaced: np.ndarray, workers: Workers
+    state: State,
+    vectors: np.ndarray,
+    ids: np.ndarray,
+    replaced: np.ndarray,
+    workers: Workers,
+    coder: RaBitQKernels,
 ) -> Edit:
     """Add one batch, for which there is room, and delete the nodes that it replaces."""
     settings, arrays = state.settings, state.arrays
     nodes = np.arange(state.count, state.count + len(ids), dtype=np.int32)
     new = slice(state.count, state.count + len(ids))
-    arrays["code"][new] = encode(vectors, settings.quantization, settings.metric)
+    if state.codec:
+        arrays["code"][new] = coder.encode(state.codec, vectors, workers.threads)
+    else:
+        arrays["code"][new] = encode(vectors, settings.quantization, settings.metric)
     if settings.has_originals:
         arrays["original"][new] = join(vectors)
     staged = replace(state, count=new.stop)
@@ -117,12 +149,8 @@ def compacting(state: State, workers: Workers) -> Edit:
     }
     for name in state.arrays.keys() - {*arrays, *DERIVED}:
         arrays[name] = _taken(state, name, state[name], rows)
-    counters = {
-        "entry": int(renumbered[graph.entry]),
-        "added": state.added,
-        "next_id": state.next_id,
-    }
-    return Edit(State.of(settings, arrays, **counters), [])
+    kept = {name: getattr(state, name) for name in ("added", "next_id", "codec", "fitted")}
+    return Edit(State.of(settings, arrays, entry=int(renumbered[graph.entry]), **kept), [])
 
 
 def _taken(state: State, name: str, source: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -4,13 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from planewise import _checks
+from planewise import _checks, _codec
 from planewise._hnsw._settings import Settings
 from planewise._hnsw._state import DERIVED, State, new_array, node_arrays
 from planewise.formats._container import Contents, Saved
 from planewise.spec.hnsw.graph import NOBODY
 
-COUNTERS = {"entry": (NOBODY, _checks.MAX_ROWS), "added": (0, 1 << 62), "next_id": (0, 1 << 63)}
+COUNTERS = {
+    "entry": (NOBODY, _checks.MAX_ROWS),
+    "added": (0, 1 << 62),
+    "next_id": (0, 1 << 63),
+    "fitted": (0, 1 << 62),
+}
 
 
 def contents(state: State) -> Contents:
@@ -19,6 +24,8 @@ def contents(state: State) -> Contents:
     columns |= {"live": state["live"].view(np.uint8), "upper": state["upper"]}
     counters = {name: getattr(state, name) for name in COUNTERS}
     settings = {**state.settings.as_dict(), "rows": state.count, **counters}
+    if state.codec:
+        settings["centroid"] = _codec.centroid_text(state.codec.centroid)
     return Contents("hnsw", settings, columns, lengths={"upper": state["level"]})
 
 
@@ -46,7 +53,10 @@ def restored(saved: Saved) -> State:
     arrays["live"] = arrays["live"] != 0
     for fault in _faults(arrays, counters["entry"], counters["next_id"]):
         raise saved.damaged(fault)
-    return State.of(settings, arrays, **counters)
+    codec = None
+    if settings.quantization == "rabitq":
+        codec = settings.codec(_codec.saved_centroid(saved, settings.dim))
+    return State.of(settings, arrays, codec=codec, **counters)
 
 
 def _faults(arrays: dict[str, np.ndarray], entry: int, next_id: int) -> Iterator[str]:

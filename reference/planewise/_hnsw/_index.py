@@ -18,7 +18,7 @@ from planewise._hnsw._settings import Settings
 from planewise._hnsw._state import State
 from planewise._keys import MISSING
 from planewise._results import Neighbors
-from planewise.backend import Backend, HNSWKernels
+from planewise.backend import Backend, HNSWKernels, RaBitQKernels
 from planewise.backend._registry import if_installed, kernels, provider, resolve
 from planewise.formats import _container
 from planewise.formats._container import PathLike, Saved
@@ -34,12 +34,14 @@ class HNSW:
     Args:
         dim: Elements in a vector.
         metric: `l2`, `l2sq`, `cosine`, or `ip` for the negated inner product.
-        quantization: What a walk measures: `f64`, `f32`, `f16`, `bf16`, `i8` or `b1`.
+        quantization: What a walk measures: `f64`, `f32`, `f16`, `bf16`, `i8`, `b1` or
+            `rabitq`.
         M: The links that a new node makes, and the most it keeps above layer 0.
         M0: The most links on layer 0; by default 2M.
         ef_construction: The candidates from which a new node chooses its links.
         ef_search: The candidates that a search keeps, unless its call says otherwise.
         seed: Decides the levels of the nodes.
+        bits: Bits a dimension under `rabitq`, from 1 to 8.
         originals: Where a quantized index keeps float32 vectors for rescoring: in `memory`,
             on `disk`, or nowhere (`drop`).
         extend_candidates, keep_pruned: The two options of the paper's selection heuristic.
@@ -63,16 +65,23 @@ class HNSW:
         seed: int = 0,
         backend: str | Backend | None = None,
         *,
+        bits: int = 1,
         originals: str = "memory",
         extend_candidates: bool = False,
         keep_pruned: bool = False,
         batch_size: int = 256,
     ) -> None:
-        self._hold(State.empty(Settings.checked(locals())), backend)
+        settings = Settings.checked(locals())
+        if (settings.quantization, settings.originals) == ("rabitq", "drop"):
+            raise ValueError(
+                "rabitq needs the originals to build; call drop_originals() afterwards"
+            )
+        self._hold(State.empty(settings), backend)
 
     def _hold(self, state: State, backend: str | Backend | None) -> Self:
         self._backend = resolve(backend)
         self._kernels: HNSWKernels = kernels(self._backend, "hnsw")
+        self._coder: RaBitQKernels = kernels(self._backend, "rabitq")
         self._searcher = provider(self._backend, "hnsw", "search").name
         self._state = state
         self._memo: dict[Any, Any] = {}
@@ -156,6 +165,8 @@ class HNSW:
 
         def read() -> np.ndarray:
             index = self._state.index
+            if index.space.codec and not index.originals:
+                raise ValueError("the original vectors were dropped, and rabitq cannot be undone")
             rows = decode(index.originals or index.space, self._nodes(ids))
             if isinstance(rows, Scaled):
                 return (rows.integers * rows.scale[:, np.newaxis]).astype(np.float32)
@@ -243,10 +254,13 @@ class HNSW:
     ) -> None:
         state, settings = self._state, self._state.settings
         state = state.with_room(len(ids), int(_edits.levels_of_next(state, len(ids)).sum()))
+        state = _edits.recentred(state, vectors, self._coder, workers.threads)
         for start in range(0, len(ids), settings.batch_size):
             batch = slice(start, start + settings.batch_size)
             floats = settings.floats("vectors", vectors[batch])
-            self._publish(_edits.adding(state, floats, ids[batch], replaced[batch], workers))
+            self._publish(
+                _edits.adding(state, floats, ids[batch], replaced[batch], workers, self._coder)
+            )
             state = self._state
 
     def _publish(self, edit: Edit, forget: bool = False) -> None:

@@ -1,8 +1,8 @@
 """The steps of a graph search that are the same on every backend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -89,10 +89,8 @@ def checked_options(
     wanted = _checks.candidates(
         k, OVERSAMPLE.get(settings.quantization, 1) if oversample is None else oversample
     )
-    insisted = rescore is not None and _checks.flag("rescore", rescore)
-    if insisted and settings.is_lossy and not settings.has_originals:
-        raise ValueError("rescore=True needs the original vectors, which were dropped")
-    rescored = wanted if settings.has_originals and (rescore is None or rescore) else 0
+    rescoring = _checks.rescoring(rescore, settings.has_originals or not settings.is_lossy)
+    rescored = wanted if rescoring and settings.is_lossy else 0
 
     _checks.option("strategy", strategy, STRATEGIES)
     above, below = acorn.POSTFILTER_ABOVE, acorn.EXACT_BELOW
@@ -109,16 +107,15 @@ def checked_options(
     return Options(k, max(ef, k, rescored), rescored, strategy, above, below)
 
 
-def _strategy(options: Options, matching: int, rows: int, M0: int) -> acorn.Strategy:
-    match options.strategy:
-        case "auto":
-            return acorn.by_cost(matching, rows, options.ef, M0)
-        case "selectivity":
-            share = matching / rows if rows else 0
-            return acorn.by_selectivity(share, options.postfilter_above, options.exact_below)
-        case "postfilter" | "acorn" as strategy:
-            return strategy
-    return "exact"
+def _route(options: Options, matching: int, rows: int, M0: int) -> acorn.Route:
+    if options.strategy == "auto":
+        least_ef = max(3 * options.k, options.rescored)
+        return acorn.by_cost(matching, rows, least_ef, options.ef, M0)
+    strategy = cast(acorn.Strategy, options.strategy)
+    if options.strategy == "selectivity":
+        share = matching / rows if rows else 0
+        strategy = acorn.by_selectivity(share, options.postfilter_above, options.exact_below)
+    return acorn.Route(strategy, options.ef)
 
 
 class Search:
@@ -137,10 +134,10 @@ class Search:
         self.rows = state.count - state.deleted
         self.matching = self.rows if selection is None else len(selection.nodes)
         self.estimated = state.settings.is_lossy and not options.rescored
+        self.route = _route(options, self.matching, self.rows, state.settings.M0)
         self.request = Request(
-            _strategy(options, self.matching, self.rows, state.settings.M0),
+            replace(self.route, ef=min(self.route.ef, state.count)),
             min(options.k, self.matching),
-            min(options.ef, state.count),
             min(options.rescored, state.count),
         )
 
@@ -148,7 +145,7 @@ class Search:
         """Walk or scan, then scan for each query that a walk left short."""
         count, request, options = len(queries), self.request, self.options
         _checks.result_size(count, options.k)
-        strategy, fallbacks = request.strategy, 0
+        strategy, fallbacks = self.route.strategy, 0
         if not (request.k and count):
             found = TopK(np.empty((count, 0), np.int64), np.empty((count, 0)))
         elif strategy == "exact":
@@ -164,7 +161,7 @@ class Search:
                 found.work += rest.work
 
         plan = Plan(
-            strategy="acorn" if strategy == "guarded acorn" else strategy,
+            strategy=strategy,
             method=found.method,
             backend=self.backend,
             queries=count,
@@ -172,7 +169,7 @@ class Search:
             allowed=self.matching,
             scored=found.work.scored,
             rescored=found.work.rescored,
-            ef=None if strategy == "exact" else options.ef,
+            ef=None if strategy == "exact" else self.route.ef,
             fallbacks=fallbacks,
         )
         return Neighbors(*padded(found.ids, found.distances, options.k), plan, self.estimated)

@@ -6,17 +6,19 @@ from typing import Any, Self, cast, get_args
 
 import numpy as np
 
-from planewise import _arrays, _checks
+from planewise import _arrays, _checks, _codec
 from planewise.spec.exact.metrics import Metric
 from planewise.spec.hnsw.graph import Parameters
 from planewise.spec.hnsw.space import Quantization, encode
+from planewise.spec.rabitq.codes import Codec
 
-MAX_DIMENSION = 1 << 16
 MAX_DEGREE = 1024
 MAX_BATCH = 4096
 
-OVERSAMPLE = {"f16": 1.5, "bf16": 1.5, "i8": 2, "b1": 10}
+OVERSAMPLE = {"f16": 1.5, "bf16": 1.5, "i8": 2, "b1": 10, "rabitq": _codec.OVERSAMPLE}
 """The default for each quantization that loses something."""
+
+RANGES = {"f16": (2.0**-24, 65504.0), "bf16": (2.0**-133, 3.38e38)}
 
 FLOAT64_RANGE = 1e-140, 1e140
 """Within this, no squared distance or inner product leaves the range of float64."""
@@ -38,15 +40,19 @@ class Settings:
     keep_pruned: bool
     batch_size: int
     originals: str
+    bits: int
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Self:
         """Return the settings that some arguments, or a file's header, mean."""
         quantization = _checks.option("quantization", given["quantization"], get_args(Quantization))
         originals = _checks.option("originals", given["originals"], ("memory", "disk", "drop"))
+        bits = _codec.checked_bits(given["bits"])
+        if bits != 1 and quantization != "rabitq":
+            raise ValueError(f"bits is for quantization='rabitq', not {quantization!r}")
         M = _checks.integer("M", given["M"], 2, MAX_DEGREE)
         return cls(
-            _checks.integer("dim", given["dim"], 1, MAX_DIMENSION),
+            _checks.integer("dim", given["dim"], 1, _checks.MAX_INDEX_DIMENSION),
             _checks.metric(given["metric"]),
             cast(Quantization, quantization),
             M,
@@ -58,6 +64,7 @@ class Settings:
             _checks.flag("keep_pruned", given["keep_pruned"]),
             _checks.integer("batch_size", given["batch_size"], 1, MAX_BATCH),
             originals,
+            bits,
         )
 
     def as_dict(self) -> dict[str, Any]:
@@ -84,7 +91,7 @@ class Settings:
     @property
     def links_by_originals(self) -> bool:
         """Whether the codes are too coarse to build a good graph on, and need not be."""
-        return self.has_originals and self.quantization == "b1"
+        return self.has_originals and self.quantization in ("b1", "rabitq")
 
     @cached_property
     def dtype(self) -> np.dtype:
@@ -94,34 +101,32 @@ class Settings:
     @cached_property
     def code_bytes(self) -> int:
         """The size of one code."""
+        if self.quantization == "rabitq":
+            return self.codec(np.zeros(self.dim, np.float32)).code_bytes
         return encode(np.zeros((1, self.dim), self.dtype), self.quantization, self.metric).size
+
+    def codec(self, centroid: np.ndarray) -> Codec:
+        """Return RaBitQ's codec around a centroid."""
+        return Codec(self.metric, self.bits, self.seed, centroid)
 
     def floats(self, name: str, vectors: np.ndarray, first_row: int = 0) -> np.ndarray:
         """Return vectors or queries as the index measures them."""
         floats = _arrays.finite(name, vectors, self.dtype, first_row)
         if self.quantization == "f64" and self.metric in ("l2sq", "ip"):
-            self._refuse_sizes(
-                name, floats, first_row, *FLOAT64_RANGE, "use l2 or cosine, or scale it"
+            what = f"f64 under {self.metric}"
+            _arrays.refuse_sizes(
+                name, floats, first_row, FLOAT64_RANGE, what, "use l2, or scale it"
             )
+        elif self.quantization == "rabitq":
+            _codec.refuse_extremes(name, floats, self.metric, first_row)
         return floats
 
     def storable(self, name: str, vectors: np.ndarray, first_row: int = 0) -> np.ndarray:
         """Return `floats`, refusing any whose code would be infinite or would vanish."""
         floats = self.floats(name, vectors, first_row)
-        if self.quantization == "f16" and self.metric != "cosine":
-            self._refuse_sizes(name, floats, first_row, 2.0**-24, 65504, "use bf16, or scale it")
-        elif self.quantization == "bf16":
-            self._refuse_sizes(name, floats, first_row, 2.0**-133, 3.38e38, "use f32, or scale it")
-        return floats
-
-    def _refuse_sizes(
-        self, name: str, floats: np.ndarray, first_row: int, low: float, high: float, advice: str
-    ) -> None:
-        sizes = abs(floats).max(axis=1)
-        outside = (sizes > high) | ((sizes < low) & (sizes > 0))
-        if outside.any():
-            row = _arrays.first_row(outside)
-            raise ValueError(
-                f"the largest element of {name} row {first_row + row} is {sizes[row]:.3g}, and "
-                f"{self.quantization} under {self.metric} takes {low:.3g} to {high:.3g}; {advice}"
+        if self.quantization in RANGES and (self.quantization, self.metric) != ("f16", "cosine"):
+            limits = RANGES[self.quantization]
+            _arrays.refuse_sizes(
+                name, floats, first_row, limits, self.quantization, "use f32, or scale it"
             )
+        return floats

@@ -14,6 +14,7 @@ from planewise._memory import aligned_empty, empty_on_disk, grown
 from planewise.spec.hnsw.graph import NOBODY, Graph
 from planewise.spec.hnsw.search import Index, Matches
 from planewise.spec.hnsw.space import Space
+from planewise.spec.rabitq.codes import Codec
 
 
 def node_arrays(settings: Settings) -> dict[str, tuple[Any, tuple[int, ...]]]:
@@ -55,6 +56,11 @@ class State:
     """Rows ever added: the counter of the next level."""
     next_id: int = 0
 
+    codec: Codec | None = None
+    """For `rabitq`."""
+    fitted: int = 0
+    """The value of `added` after the call that last chose the codec's centroid."""
+
     lookups: dict[str, KeyIndex] = field(default_factory=dict)
     """`by_id` and `by_digest`, once they have been needed."""
 
@@ -65,7 +71,10 @@ class State:
             name: np.empty((0, *shape), dtype)
             for name, (dtype, shape) in node_arrays(settings).items()
         }
-        return cls(settings, {**arrays, "upper": np.empty((0, settings.M), np.int32)})
+        arrays["upper"] = np.empty((0, settings.M), np.int32)
+        if settings.quantization == "rabitq":
+            return cls(settings, arrays, codec=settings.codec(np.zeros(settings.dim, np.float32)))
+        return cls(settings, arrays)
 
     @classmethod
     def of(cls, settings: Settings, arrays: dict[str, np.ndarray], **counters: Any) -> Self:
@@ -114,7 +123,9 @@ class State:
             self["upper"],
             self["first_upper"],
         )
-        space = Space(settings.quantization, settings.metric, settings.dim, self["code"])
+        space = Space(
+            settings.quantization, settings.metric, settings.dim, self["code"], self.codec
+        )
         originals = None
         if settings.has_originals:
             originals = Space("f32", settings.metric, settings.dim, self["original"])
@@ -129,6 +140,11 @@ class State:
     def linking_space(self) -> Space:
         """The vectors by which links are chosen and copies are recognised."""
         index = self.index
+        if self.codec and not index.originals:
+            raise ValueError(
+                "a rabitq graph is linked by its original vectors, so once they are dropped "
+                "rows can be searched and removed, but not added or compacted"
+            )
         return (
             index.originals if index.originals and self.settings.links_by_originals else index.space
         )

@@ -9,6 +9,14 @@ otherwise, and may be read-only. Methods are called from several threads at once
 `threads` is the most threads that one call may use; it never changes a result.
 """
 
-from planewise.backend._protocols import Backend, HNSWKernels, QBitKernels, Scan, TopK, Work
+from planewise.backend._protocols import (
+    Backend,
+    HNSWKernels,
+    QBitKernels,
+    RaBitQKernels,
+    Scan,
+    TopK,
+    Work,
+)
 
-__all__ = ["Backend", "HNSWKernels", "QBitKernels", "Scan", "TopK", "Work"]
+__all__ = ["Backend", "HNSWKernels", "QBitKernels", "RaBitQKernels", "Scan", "TopK", "Work"]

@@ -11,6 +11,8 @@ from planewise.spec.hnsw.search import Index, Matches, Request
 from planewise.spec.hnsw.space import Space
 from planewise.spec.qbit.planes import Column, plane_bytes
 from planewise.spec.qbit.reading import Reading
+from planewise.spec.rabitq.codes import Codec
+from planewise.spec.rabitq.search import Flat
 
 
 class Backend(Protocol):
@@ -159,7 +161,35 @@ class HNSWKernels(Protocol):
         """Return the nearest of some int64 nodes, whose ids are given. 1 ≤ k ≤ their number."""
 
 
-SYSTEMS: dict[str, type] = {"qbit": QBitKernels, "hnsw": HNSWKernels}
+class RaBitQKernels(Protocol):
+    """The attribute `rabitq`. Vectors and queries are finite float32."""
+
+    def encode(self, codec: Codec, vectors: np.ndarray, threads: int) -> np.ndarray:
+        """Return the codes of `planewise.spec.rabitq.codes.encode`."""
+
+    def estimate(
+        self, codec: Codec, codes: np.ndarray, query: np.ndarray, threads: int
+    ) -> np.ndarray:
+        """Return the float64 `estimates` of the distances from a query to some codes."""
+
+    def search(
+        self,
+        flat: Flat,
+        rows: np.ndarray | None,
+        queries: np.ndarray,
+        k: int,
+        rescored: int,
+        threads: int,
+        memo: dict[Any, Any],
+    ) -> TopK:
+        """Search some rising int64 rows, or all. k is from 1 to their number.
+
+        `rescored` is 0, or from k to their number. `memo` lives as long as `flat`, and the
+        `nbytes` of its values count towards the index's memory.
+        """
+
+
+SYSTEMS: dict[str, type] = {"qbit": QBitKernels, "hnsw": HNSWKernels, "rabitq": RaBitQKernels}
 
 
 def operations(system: str) -> list[str]:

@@ -12,6 +12,10 @@ from planewise.spec.hnsw.search import Index, Matches, Request
 from planewise.spec.hnsw.space import Space
 from planewise.spec.qbit import planes, search
 from planewise.spec.qbit.planes import Column
+from planewise.spec.rabitq import search as flat_search
+from planewise.spec.rabitq.codes import Codec, encode
+from planewise.spec.rabitq.estimate import estimates, prepare
+from planewise.spec.rabitq.search import Flat
 
 
 class ReferenceQBit:
@@ -74,6 +78,33 @@ class ReferenceHNSW:
         return TopK(np.array(best), np.array(distances), Work(len(queries) * len(nodes)))
 
 
+class ReferenceRaBitQ:
+    """`RaBitQKernels` on the specification."""
+
+    def encode(self, codec: Codec, vectors: np.ndarray, threads: int) -> np.ndarray:
+        return encode(codec, vectors)
+
+    def estimate(
+        self, codec: Codec, codes: np.ndarray, query: np.ndarray, threads: int
+    ) -> np.ndarray:
+        return estimates(codec, codes, prepare(codec, query))
+
+    def search(
+        self,
+        flat: Flat,
+        rows: np.ndarray | None,
+        queries: np.ndarray,
+        k: int,
+        rescored: int,
+        threads: int,
+        memo: dict[Any, Any],
+    ) -> TopK:
+        rows = np.arange(len(flat.codes)) if rows is None else rows
+        answers = [flat_search.search(flat, rows, query, k, rescored) for query in queries]
+        ids, distances = zip(*answers, strict=True)
+        return TopK(np.array(ids), np.array(distances))
+
+
 class Reference:
     """The backend that every other is compared with."""
 
@@ -81,6 +112,7 @@ class Reference:
     priority = 0
     qbit = ReferenceQBit()
     hnsw = ReferenceHNSW()
+    rabitq = ReferenceRaBitQ()
 
     def describe(self) -> str:
         return "the specification, on numpy"

@@ -4,6 +4,7 @@ Patel, Kraft, Guestrin and Zaharia, "ACORN: Performant and Predicate-Agnostic Se
 Vector Embeddings and Structured Data", arXiv 2403.04871, section 5.3.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import Literal, TypeAlias
@@ -13,10 +14,27 @@ import numpy as np
 from planewise.spec.hnsw.graph import Found, Graph
 from planewise.spec.hnsw.walk import Target, descend, search_layer
 
-Strategy: TypeAlias = Literal["postfilter", "acorn", "guarded acorn", "exact"]
+Strategy: TypeAlias = Literal["postfilter", "acorn", "exact"]
 
 POSTFILTER_ABOVE = 0.6
 EXACT_BELOW = 0.01
+
+SCAN_DISCOUNT = 4
+"""A row of a scan is priced at a node of a walk over this: it waits on no other, and is exact."""
+
+DENSE = 6
+"""If more than one row in this many matches, two hops cost more than they save."""
+
+
+@dataclass(frozen=True)
+class Route:
+    """A way to search under a filter."""
+
+    strategy: Strategy
+    ef: int
+
+    guard: int = 0
+    """If not 0, the matches that must lie within two hops of the query for a walk to begin."""
 
 
 def two_hops(graph: Graph, wanted: np.ndarray, node: int, layer: int) -> list[int]:
@@ -33,18 +51,18 @@ def acorn(graph: Graph, target: Target, ef: int, wanted: np.ndarray) -> list[Fou
     return search_layer(neighbours, target, descend(graph, neighbours, target, 0), ef, 0, wanted)
 
 
-def guarded_acorn(graph: Graph, target: Target, ef: int, wanted: np.ndarray) -> list[Found]:
-    """ACORN-1 where it works; elsewhere return nothing, which leads to an exact scan.
+def guarded(graph: Graph, target: Target, wanted: np.ndarray, route: Route) -> list[Found]:
+    """Walk if matches are dense around the query; else return nothing, which leads to a scan.
 
-    ACORN-1 gets lost where matches are sparse, as they are around the query if the filter
-    is narrow or lies elsewhere. So go to the query's own neighbourhood, ignoring the
-    filter, and see whether two hops reach enough matches there.
+    They are sparse there if the filter is narrow or lies elsewhere. ACORN-1 then gets
+    lost, and post-filtering wades through much of the graph. So first go to the query's
+    own neighbourhood, ignoring the filter, and count the matches within two hops.
     """
-    neighbours = partial(two_hops, graph, wanted)
     ((_, home),) = entries = descend(graph, graph.links, target, -1)
-    if 2 * len(neighbours(home, 0)) < graph.parameters.M0:
+    if len(two_hops(graph, wanted, home, 0)) < route.guard:
         return []
-    return search_layer(neighbours, target, entries, ef, 0, wanted)
+    neighbours = partial(two_hops, graph, wanted) if route.strategy == "acorn" else graph.links
+    return search_layer(neighbours, target, entries, route.ef, 0, wanted)
 
 
 def by_selectivity(selectivity: float, postfilter_above: float, exact_below: float) -> Strategy:
@@ -54,10 +72,13 @@ def by_selectivity(selectivity: float, postfilter_above: float, exact_below: flo
     return "exact" if selectivity < exact_below else "acorn"
 
 
-def by_cost(matching: int, rows: int, ef: int, M0: int) -> Strategy:
+def by_cost(matching: int, rows: int, least_ef: int, ef: int, M0: int) -> Route:
     """The rule of `auto`. A filtered walk takes about ef steps and scores up to M0 at each."""
     if matching == rows:
-        return "postfilter"
-    if matching <= ef * M0:
-        return "exact"
-    return "postfilter" if matching > POSTFILTER_ABOVE * rows else "guarded acorn"
+        return Route("postfilter", ef)
+    if matching <= SCAN_DISCOUNT * ef * M0:
+        return Route("exact", ef)
+    if DENSE * matching <= rows:
+        return Route("acorn", ef, guard=M0)
+    # A walk that keeps a share of ef matches passes about as many nodes as a plain one.
+    return Route("postfilter", min(ef, max(least_ef, ef * matching // rows)), guard=M0 // 4 + 1)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planewise.spec.exact.order import nearest
-from planewise.spec.hnsw.acorn import Strategy, acorn, guarded_acorn
+from planewise.spec.hnsw.acorn import Route, acorn, guarded
 from planewise.spec.hnsw.graph import NOBODY, Found, Graph
 from planewise.spec.hnsw.space import Space, distances, query_point
 from planewise.spec.hnsw.walk import Target, k_nearest
@@ -49,9 +49,8 @@ class Matches:
 class Request:
     """How to search."""
 
-    strategy: Strategy
+    route: Route
     k: int
-    ef: int
 
     rescored: int
     """How many of the nearest nodes to measure again on the originals; 0 for none."""
@@ -65,8 +64,11 @@ def search(
     A walk can come back short. The caller then turns to `scan`.
     """
     target = Target(index.space, query_point(index.space, query))
-    walk = {"postfilter": k_nearest, "acorn": acorn, "guarded acorn": guarded_acorn}
-    found = walk[request.strategy](index.graph, target, request.ef, matches.wanted)
+    if (route := request.route).guard:
+        found = guarded(index.graph, target, matches.wanted, route)
+    else:
+        walk = acorn if route.strategy == "acorn" else k_nearest
+        found = walk(index.graph, target, route.ef, matches.wanted)
 
     rows = list(with_copies(index, matches, found[: request.rescored or None]))
     nodes = np.array([node for _, node in rows], np.int64)

@@ -6,6 +6,7 @@ A stored vector is a row of bytes, its *code*, with numbers in little-endian ord
     f16, bf16    the nearest such elements
     i8           a byte an element, a float32 scale, and the int32 Σ byte²
     b1           a bit an element, lowest first and 1 if positive, and a float32 scale
+    rabitq       see `planewise.spec.rabitq.codes`; a graph on these is built on the originals
 """
 
 from dataclasses import dataclass
@@ -17,8 +18,10 @@ from planewise.spec.exact import metrics
 from planewise.spec.exact.metrics import Metric, cosine_from_sums, near_one, wide
 from planewise.spec.exact.order import canonical
 from planewise.spec.exact.summation import dot
+from planewise.spec.rabitq.codes import Codec
+from planewise.spec.rabitq.estimate import Query, estimates, prepare
 
-Quantization: TypeAlias = Literal["f64", "f32", "f16", "bf16", "i8", "b1"]
+Quantization: TypeAlias = Literal["f64", "f32", "f16", "bf16", "i8", "b1", "rabitq"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Space:
     codes: np.ndarray
     """uint8, one row a node."""
 
+    codec: Codec | None = None
+    """For `rabitq`."""
+
 
 @dataclass(frozen=True)
 class Scaled:
@@ -41,7 +47,7 @@ class Scaled:
     scale: np.ndarray
 
 
-Point: TypeAlias = np.ndarray | Scaled
+Point: TypeAlias = np.ndarray | Scaled | Query
 """Something to measure from: a query, or a node."""
 
 
@@ -74,7 +80,7 @@ def join(*fields: np.ndarray) -> np.ndarray:
     return np.hstack([np.ascontiguousarray(np.column_stack([f])).view(np.uint8) for f in fields])
 
 
-def decode(space: Space, nodes: int | np.ndarray) -> Point:
+def decode(space: Space, nodes: int | np.ndarray) -> np.ndarray | Scaled:
     """Return the vector that a node's code stands for, or a matrix for an array of nodes."""
     codes, dimension = space.codes[nodes], space.dimension
     match space.quantization:
@@ -93,12 +99,16 @@ def decode(space: Space, nodes: int | np.ndarray) -> Point:
 
 
 def query_point(space: Space, query: np.ndarray) -> Point:
-    """Return a query as it is measured: in bytes against `i8` and `b1`, else as it is."""
+    """Return a query as it is measured: against floats, just as it is."""
+    if space.codec:
+        return prepare(space.codec, query)
     return to_bytes(query) if space.quantization in ("i8", "b1") else query
 
 
 def distances(space: Space, point: Point, nodes: np.ndarray) -> np.ndarray:
     """Return the float64 distance from a point to each of some nodes."""
+    if space.codec and isinstance(point, Query):
+        return estimates(space.codec, space.codes[nodes], point)
     rows = decode(space, nodes)
     if isinstance(rows, Scaled) and isinstance(point, Scaled):
         return scaled_distances(rows, point, space.metric)

@@ -1,0 +1,7 @@
+"""A *source* is an int64 array that tells a routine where rows of codes are."""
+
+ADDRESS, ROW_BYTES, DIMENSION, AHEAD = range(4)
+"""AHEAD is how many rows to fetch before they are needed."""
+
+CENTROID, SIGNS, DITHER, PART = range(4, 8)
+"""For RaBitQ: three addresses, and the length of the Hadamard transform."""

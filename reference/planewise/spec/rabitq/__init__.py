@@ -1,0 +1,12 @@
+"""RaBitQ: a few bits a dimension, with an unbiased estimate of distance and a bound.
+
+Gao and Long, "RaBitQ: Quantizing High-Dimensional Vectors with a Theoretical Error Bound
+for Approximate Nearest Neighbor Search", 2024, and its extension to more bits.
+
+Reading order:
+
+1. `rotation`: a seeded rotation that spreads every vector over all dimensions.
+2. `codes`: from a vector to its code.
+3. `estimate`: from a code and a query to a distance and its error bound.
+4. `search`: the flat index.
+"""

@@ -1,0 +1,56 @@
+"""A random rotation in O(D log D) (rule R1).
+
+The signs of a vector tell little if its length is all in one dimension. After a random
+rotation, every element is about normal, whatever the vector was.
+"""
+
+import numpy as np
+
+from planewise.spec.exact.randomness import random_words
+
+ROUNDS = 4
+
+
+def padded_dimension(dimension: int) -> int:
+    """Return D: the dimension, rounded up to a multiple of 64."""
+    return -(-dimension // 64) * 64
+
+
+def random_signs(seed: int, size: int) -> np.ndarray:
+    """Return ±1 for each round and dimension, from the top bits of the seed's first words."""
+    negative = random_words(seed, np.arange(ROUNDS * size)) >> 63 == 1
+    return np.where(negative, np.float32(-1), np.float32(1)).reshape(ROUNDS, size)
+
+
+def rotate(vectors: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Pad float32 vectors with zeros and rotate them.
+
+    The Hadamard transform needs a power of two. If D is none, the rounds transform the
+    first and the last such part in turn, and mix the two halves in between.
+    """
+    size = signs.shape[1]
+    part = 1 << (size.bit_length() - 1)
+    x = np.zeros((*vectors.shape[:-1], size), np.float32)
+    x[..., : vectors.shape[-1]] = vectors
+    for number, flips in enumerate(signs):
+        x = x * flips
+        where = slice(size - part, size) if number % 2 else slice(0, part)
+        x[..., where] = hadamard(x[..., where]) * np.float32(1 / np.sqrt(part))
+        if part < size:
+            x = butterflies(x, size // 2)
+    return x if part == size else x * np.float32(0.25)  # Each mixing stretched by √2.
+
+
+def hadamard(x: np.ndarray) -> np.ndarray:
+    """Apply the Walsh-Hadamard transform, which stretches a vector by √length."""
+    span = 1
+    while span < x.shape[-1]:
+        x, span = butterflies(x, span), 2 * span
+    return x
+
+
+def butterflies(x: np.ndarray, span: int) -> np.ndarray:
+    """Replace each pair (u, v) of neighbouring runs of `span` elements by (u + v, u − v)."""
+    runs = x.reshape(*x.shape[:-1], x.shape[-1] // (2 * span), 2, span)
+    u, v = runs[..., 0, :], runs[..., 1, :]
+    return np.stack([u + v, u - v], axis=-2).reshape(x.shape)
