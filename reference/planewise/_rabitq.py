@@ -1,5 +1,6 @@
 """The RaBitQ class: it checks input, holds the codes and calls a backend."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ class RaBitQ:
         bits: Bits a dimension, from 1 to 8.
         seed: Decides the rotation.
         keep_originals: False saves their memory, and searches then return estimates.
+        progress: Is told, now and then, how many rows are coded.
 
     It never changes, so any number of threads may use it at once.
     """
@@ -45,6 +47,7 @@ class RaBitQ:
         *,
         keep_originals: bool = True,
         threads: int | None = None,
+        progress: Callable[[int], None] | None = None,
     ) -> None:
         vectors = _arrays.matrix("vectors", vectors)
         rows = _checks.integer("the number of vectors", len(vectors), 0, _checks.MAX_ROWS)
@@ -62,6 +65,8 @@ class RaBitQ:
         codes = aligned_empty((rows, codec.code_bytes), np.uint8)
         for block in blocks:
             codes[block] = self._kernels.encode(codec, originals[block], threads)
+            if progress:
+                progress(min(block.stop, rows))
         self._flat = Flat(codec, codes, originals if keep else None)
 
     def _use(self, backend: str | Backend | None) -> None:
@@ -98,7 +103,7 @@ class RaBitQ:
         memory = {
             "codes": flat.codes.nbytes,
             "originals": 0 if flat.originals is None else flat.originals.nbytes,
-            "other": derived + codec.centroid.nbytes + codec.signs.nbytes + codec.dither.nbytes,
+            "other": derived + codec.centroid.nbytes + codec.signs.nbytes,
         }
         return {
             "kind": "rabitq",

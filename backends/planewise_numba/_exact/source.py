@@ -3,5 +3,5 @@
 ADDRESS, ROW_BYTES, DIMENSION, AHEAD = range(4)
 """AHEAD is how many rows to fetch before they are needed."""
 
-CENTROID, SIGNS, DITHER, PART = range(4, 8)
-"""For RaBitQ: three addresses, and the length of the Hadamard transform."""
+CENTROID, SIGNS, PART = range(4, 7)
+"""For RaBitQ: two addresses, and the length of the Hadamard transform."""

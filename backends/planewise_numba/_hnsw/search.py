@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from planewise.spec.exact.order import NO_ID
+from planewise.spec.hnsw.acorn import SCOUTS
 from planewise.spec.hnsw.search import Index
 from planewise_numba._exact.best import NOBODY, offer, sort_heap
 from planewise_numba._hnsw.space import Prober, Scorer, measure, new_prober, point_for, query_scorer
 from planewise_numba._hnsw.walk import (
     SCORED,
+    STEPS_LEFT,
     Links,
     Walker,
     descend,
@@ -71,18 +73,19 @@ def search(
         query = address_of(queries[line])
         point = point_for(searcher.prober, query)
         if stages & DESCEND:
-            bottom, filtered = -1 if guard else 0, wanted if acorn and not guard else wanted[:0]
-            trip[WAY] = descend(links, scorer, point, walker, bottom, filtered)
+            filtered = wanted if acorn and not guard else wanted[:0]
+            trip[WAY] = descend(links, scorer, point, walker, 0, filtered)
             trip[HOME] = walker.beam.tags[0] >> 1
         else:
             start_at(trip[HOME], scorer, point, walker)
         if not stages & FINISH:
             continue
 
-        size = 0
-        if not guard or two_hops(links, walker, wanted, trip[HOME], 0) >= guard:
-            matching = wanted if acorn else wanted[:0]
-            size = search_layer(links, scorer, point, walker, 1, ef, 0, wanted, matching)
+        size = _scout(links, scorer, point, walker, wanted, guard) if acorn and guard else 1
+        matching = wanted if acorn else wanted[:0]
+        walker.counters[STEPS_LEFT] = guard if guard and not acorn else -1
+        size = search_layer(links, scorer, point, walker, size, ef, 0, wanted, matching)
+        walker.counters[STEPS_LEFT] = -1
 
         count = _with_copies(
             searcher,
@@ -95,6 +98,18 @@ def search(
             again += count
         _nearest(searcher, count, distances[line], ids[line])
     return walker.counters[SCORED], again
+
+
+@helper
+def _scout(
+    links: Links, scorer: Scorer, point: int, walker: Walker, wanted: np.ndarray, guard: int
+) -> int:
+    """Fill the beam with the nodes to start from and count them; 0 if the guard refuses."""
+    size = search_layer(links, scorer, point, walker, 1, SCOUTS, 0, wanted[:0], wanted[:0])
+    for at in range(size):
+        if two_hops(links, walker, wanted, walker.beam.tags[at] >> 1, 0, guard) < guard:
+            return 0
+    return size
 
 
 @helper

@@ -16,7 +16,8 @@ from planewise_numba._runtime.routine import Routine
 from planewise_numba._simd.lanes import mask_bits
 from planewise_numba._simd.language import Code, Pointer, Value, Variable
 
-EPOCH, SCORED = range(2)
+EPOCH, SCORED, STEPS_LEFT = range(3)
+"""A walker's counters. A walk gives up with no steps left; a negative number never runs out."""
 
 BLOCK = 16
 
@@ -58,7 +59,7 @@ class Walker(NamedTuple):
     """A node was visited by the present walk if its mark is the present epoch."""
     counters: np.ndarray
     listed: np.ndarray
-    """All false, but while `_two_hops` runs."""
+    """All false, but while `two_hops` runs."""
     beam: Pairs
     bridges: Pairs
     nodes: np.ndarray
@@ -77,7 +78,7 @@ def new_walker(size: int) -> Walker:
     """Return scratch space for a graph of fewer than `size` nodes."""
     return Walker(
         marks=np.zeros(size, np.uint8),
-        counters=np.zeros(2, np.int64),
+        counters=np.array([0, 0, -1]),
         listed=np.zeros(size, bool),
         beam=new_pairs(size),
         bridges=new_pairs(size),
@@ -160,8 +161,10 @@ def _pop(heap: Pairs, size: int) -> None:
 
 
 @helper
-def two_hops(links: Links, walker: Walker, wanted: np.ndarray, node: int, layer: int) -> int:
-    """Put ACORN-1's neighbours of a node in `walker.nodes`, and count them."""
+def two_hops(
+    links: Links, walker: Walker, wanted: np.ndarray, node: int, layer: int, most: int
+) -> int:
+    """Put up to `most` of ACORN-1's neighbours of a node in `walker.nodes`, and count them."""
     first, count = list_of(links, node, layer), 0
     walker.listed[node] = True
     for neighbour in first:
@@ -169,7 +172,7 @@ def two_hops(links: Links, walker: Walker, wanted: np.ndarray, node: int, layer:
             break
         prefetch(list_of(links, neighbour, layer))
     for hop in range(-1, len(first)):
-        if count >= len(first) or (hop >= 0 and first[hop] < 0):
+        if count >= most or (hop >= 0 and first[hop] < 0):
             break
         for other in first if hop < 0 else list_of(links, first[hop], layer):
             if other < 0:
@@ -180,7 +183,7 @@ def two_hops(links: Links, walker: Walker, wanted: np.ndarray, node: int, layer:
     walker.listed[node] = False
     for other in walker.nodes[:count]:
         walker.listed[other] = False
-    return min(count, len(first))
+    return min(count, most)
 
 
 @helper
@@ -242,10 +245,15 @@ def search_layer(
             beam.tags[cursor] |= 1
         else:
             return size
+        if walker.counters[STEPS_LEFT] == 0:
+            return 0
+        walker.counters[STEPS_LEFT] -= 1
 
         count = 0
         if len(matching):
-            for at in range(two_hops(links, walker, matching, node, layer)):
+            for at in range(
+                two_hops(links, walker, matching, node, layer, len(list_of(links, node, layer)))
+            ):
                 nodes[count] = other = nodes[at]
                 count += marks[other] != epoch
                 marks[other] = epoch

@@ -15,7 +15,6 @@ from planewise_numba._exact.source import (
     ADDRESS,
     CENTROID,
     DIMENSION,
-    DITHER,
     PART,
     ROW_BYTES,
     SIGNS,
@@ -38,7 +37,7 @@ def level_bias(bits: int) -> int:
 
 def codec_fields(codec: Codec) -> list[int]:
     """Return the fields of a source from CENTROID on. The codec must outlive them."""
-    addresses = (array.ctypes.data for array in (codec.centroid, codec.signs, codec.dither))
+    addresses = (array.ctypes.data for array in (codec.centroid, codec.signs))
     return [*addresses, 1 << (codec.size.bit_length() - 1)]
 
 
@@ -112,7 +111,7 @@ def _rotate(x: Pointer, size: Value, part: Value, signs: Pointer) -> None:
             u, v = x.load(at, 32), x.load(at + span, 32)
             x[at], x[at + span] = u + v, u - v
 
-    with code.loop(0, ROUNDS) as number:
+    with code.loop(0, code.integer(ROUNDS) << (part < size).astype(np.int64)) as number:
         multiply(0, size, lambda at: signs.load(number * size + at, LANES))
         first = (size - part) * (number & 1)
         with code.loop(first, first + part, LANES) as at:
@@ -124,7 +123,7 @@ def _rotate(x: Pointer, size: Value, part: Value, signs: Pointer) -> None:
         with code.loop(6, (part - 1).count_ones()) as power:
             butterflies(first, first + part, code.integer(1) << power)
         multiply(first, first + part, lambda at: scale)
-        with code.when(part < size):
+        with code.when(first > 0):
             butterflies(0, size, size >> 1)
     with code.when(part < size):
         multiply(0, size, lambda at: 0.25)
@@ -174,15 +173,15 @@ def prepare(
     source, top, integers = source.to(np.int64), highest_level(bits), (out + HEAD_BYTES).to(np.int8)
     scratch = (integers + ((source[DIMENSION] + 63) & -64)).to(np.float32)
     rotated = _rotated(source, query.to(np.float32), scratch, metric, tail, is_query=True)
-    length, dither = rotated.length, code.pointer(source[DITHER], np.float64)
+    length = rotated.length
 
     start = code.constant([math.inf] * LANES, np.float32)
     extremes = length.reduce([scratch.load], lambda y: [y, y * -1], [start, start], Value.min)
     least, most = extremes[0].astype(np.float64), extremes[1].astype(np.float64) * -1
     step, total = (most - least) / top, Variable(code.zeros(LANES, np.int32))
     with code.loop(0, length.whole, LANES) as at:
-        levels = (rotated.wide(at) - least) / (step > 0).choose(step, 1) + dither.load(at, LANES)
-        whole = levels.min(top).astype(np.int32)
+        levels = (rotated.wide(at) - least) / (step > 0).choose(step, 1) + 0.5
+        whole = levels.astype(np.int32)
         total.value += whole
         integers[at] = (whole - level_bias(bits)).astype(np.int8)
 

@@ -3,6 +3,7 @@
 import inspect
 import operator
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -183,11 +184,19 @@ class HNSW:
 
     # Changing it
 
-    def add(self, vectors: Any, ids: Any = None, threads: int | None = None) -> np.ndarray:
+    def add(
+        self,
+        vectors: Any,
+        ids: Any = None,
+        threads: int | None = None,
+        *,
+        progress: Callable[[int], None] | None = None,
+    ) -> np.ndarray:
         """Add one vector or many, and return their ids.
 
         Ids are integers from 0 to 2⁶³ − 1. By default they count on from the highest that
         was ever used. Bad input adds nothing; an interruption keeps the finished batches.
+        After each batch `progress` is told the rows added; it must not change or save the index.
         """
         vectors, workers = self._storable(vectors), self._workers(threads)
         with self._writing:
@@ -200,7 +209,7 @@ class HNSW:
             if (taken := self._state.find(ids) != MISSING).any():
                 row = _arrays.first_row(taken)
                 raise ValueError(f"ids row {row} is {ids[row]}, which is in the index; use update")
-            self._insert(vectors, ids, ids[:0], workers)
+            self._insert(vectors, ids, ids[:0], workers, progress)
         return ids
 
     def update(self, ids: Any, vectors: Any, threads: int | None = None) -> None:
@@ -208,7 +217,7 @@ class HNSW:
         vectors, workers = self._storable(vectors), self._workers(threads)
         ids = _distinct(ids, len(vectors))
         with self._writing:
-            self._insert(vectors, ids, self._nodes(ids), workers)
+            self._insert(vectors, ids, self._nodes(ids), workers, None)
 
     def remove(self, ids: Any) -> None:
         """Delete rows. They are never returned again, but take room until `compact`."""
@@ -250,7 +259,12 @@ class HNSW:
         return vectors
 
     def _insert(
-        self, vectors: np.ndarray, ids: np.ndarray, replaced: np.ndarray, workers: Workers
+        self,
+        vectors: np.ndarray,
+        ids: np.ndarray,
+        replaced: np.ndarray,
+        workers: Workers,
+        progress: Callable[[int], None] | None,
     ) -> None:
         state, settings = self._state, self._state.settings
         state = state.with_room(len(ids), int(_edits.levels_of_next(state, len(ids)).sum()))
@@ -262,6 +276,8 @@ class HNSW:
                 _edits.adding(state, floats, ids[batch], replaced[batch], workers, self._coder)
             )
             state = self._state
+            if progress:
+                progress(start + len(floats))
 
     def _publish(self, edit: Edit, forget: bool = False) -> None:
         """Make an edit visible. `forget` drops what the backend keeps, to free its memory."""

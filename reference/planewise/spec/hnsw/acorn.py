@@ -6,13 +6,13 @@ Vector Embeddings and Structured Data", arXiv 2403.04871, section 5.3.
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, count
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from planewise.spec.hnsw.graph import Found, Graph
-from planewise.spec.hnsw.walk import Target, descend, search_layer
+from planewise.spec.hnsw.walk import Target, descend, k_nearest, search_layer
 
 Strategy: TypeAlias = Literal["postfilter", "acorn", "exact"]
 
@@ -21,6 +21,9 @@ EXACT_BELOW = 0.01
 
 SCAN_DISCOUNT = 4
 """A row of a scan is priced at a node of a walk over this: it waits on no other, and is exact."""
+
+SCOUTS = 8
+"""The nodes around a query at which a guard looks."""
 
 DENSE = 6
 """If more than one row in this many matches, two hops cost more than they save."""
@@ -34,7 +37,7 @@ class Route:
     ef: int
 
     guard: int = 0
-    """If not 0, the matches that must lie within two hops of the query for a walk to begin."""
+    """If not 0, the number given to `guarded_acorn` or to `patient_postfilter`."""
 
 
 def two_hops(graph: Graph, wanted: np.ndarray, node: int, layer: int) -> list[int]:
@@ -51,18 +54,46 @@ def acorn(graph: Graph, target: Target, ef: int, wanted: np.ndarray) -> list[Fou
     return search_layer(neighbours, target, descend(graph, neighbours, target, 0), ef, 0, wanted)
 
 
-def guarded(graph: Graph, target: Target, wanted: np.ndarray, route: Route) -> list[Found]:
-    """Walk if matches are dense around the query; else return nothing, which leads to a scan.
+def guarded_acorn(
+    graph: Graph, target: Target, ef: int, wanted: np.ndarray, least: int
+) -> list[Found]:
+    """ACORN-1 if matches are dense around the query; else nothing, which leads to a scan.
 
-    They are sparse there if the filter is narrow or lies elsewhere. ACORN-1 then gets
-    lost, and post-filtering wades through much of the graph. So first go to the query's
-    own neighbourhood, ignoring the filter, and count the matches within two hops.
+    They are sparse there if the filter is narrow or lies elsewhere, and ACORN-1 then gets
+    lost. So first find the few nodes nearest to the query, ignoring the filter, and count
+    the matches within two hops of each.
     """
-    ((_, home),) = entries = descend(graph, graph.links, target, -1)
-    if len(two_hops(graph, wanted, home, 0)) < route.guard:
+    entries = k_nearest(graph, target, SCOUTS, None)
+    if any(len(two_hops(graph, wanted, node, 0)) < least for _, node in entries):
         return []
-    neighbours = partial(two_hops, graph, wanted) if route.strategy == "acorn" else graph.links
-    return search_layer(neighbours, target, entries, route.ef, 0, wanted)
+    return search_layer(partial(two_hops, graph, wanted), target, entries, ef, 0, wanted)
+
+
+class OutOfPatience(Exception):
+    """A walk has taken all the steps that it was allowed."""
+
+
+def patient_postfilter(
+    graph: Graph, target: Target, ef: int, wanted: np.ndarray, steps: int
+) -> list[Found]:
+    """Post-filter, or return nothing if that takes too many steps on layer 0.
+
+    Post-filtering never gets lost, but on its way to a filter that lies elsewhere it can
+    wade through much of the graph.
+    """
+    taken = count(1)
+
+    def neighbours(node: int, layer: int) -> list[int]:
+        if next(taken) > steps:
+            raise OutOfPatience
+        return graph.links(node, layer)
+
+    try:
+        return search_layer(
+            neighbours, target, descend(graph, graph.links, target, 0), ef, 0, wanted
+        )
+    except OutOfPatience:
+        return []
 
 
 def by_selectivity(selectivity: float, postfilter_above: float, exact_below: float) -> Strategy:
@@ -79,6 +110,6 @@ def by_cost(matching: int, rows: int, least_ef: int, ef: int, M0: int) -> Route:
     if matching <= SCAN_DISCOUNT * ef * M0:
         return Route("exact", ef)
     if DENSE * matching <= rows:
-        return Route("acorn", ef, guard=M0)
+        return Route("acorn", ef, guard=M0 // 2)
     # A walk that keeps a share of ef matches passes about as many nodes as a plain one.
-    return Route("postfilter", min(ef, max(least_ef, ef * matching // rows)), guard=M0 // 4 + 1)
+    return Route("postfilter", min(ef, max(least_ef, ef * matching // rows)), guard=matching // M0)

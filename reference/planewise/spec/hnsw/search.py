@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planewise.spec.exact.order import nearest
-from planewise.spec.hnsw.acorn import Route, acorn, guarded
+from planewise.spec.hnsw.acorn import Route, acorn, guarded_acorn, patient_postfilter
 from planewise.spec.hnsw.graph import NOBODY, Found, Graph
 from planewise.spec.hnsw.space import Space, distances, query_point
 from planewise.spec.hnsw.walk import Target, k_nearest
@@ -64,11 +64,12 @@ def search(
     A walk can come back short. The caller then turns to `scan`.
     """
     target = Target(index.space, query_point(index.space, query))
-    if (route := request.route).guard:
-        found = guarded(index.graph, target, matches.wanted, route)
+    route, hopping = request.route, request.route.strategy == "acorn"
+    arguments = index.graph, target, route.ef, matches.wanted
+    if route.guard:
+        found = (guarded_acorn if hopping else patient_postfilter)(*arguments, route.guard)
     else:
-        walk = acorn if route.strategy == "acorn" else k_nearest
-        found = walk(index.graph, target, route.ef, matches.wanted)
+        found = (acorn if hopping else k_nearest)(*arguments)
 
     rows = list(with_copies(index, matches, found[: request.rescored or None]))
     nodes = np.array([node for _, node in rows], np.int64)

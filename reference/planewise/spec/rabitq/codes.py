@@ -15,9 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from planewise.spec.exact.metrics import Metric, wide
-from planewise.spec.exact.randomness import random_words
 from planewise.spec.exact.summation import dot, lane_sum
-from planewise.spec.rabitq.rotation import ROUNDS, padded_dimension, random_signs, rotate
+from planewise.spec.rabitq.rotation import padded_dimension, random_signs, rotate
 
 STEPS = {1: 1.5958, 2: 0.9957, 3: 0.5860, 4: 0.3352, 5: 0.1881, 6: 0.1041, 7: 0.0569, 8: 0.0308}
 """By bits, the even spacing of levels that best fits a standard normal distribution.
@@ -57,11 +56,6 @@ class Codec:
     def signs(self) -> np.ndarray:
         """The rotation."""
         return random_signs(self.seed, self.size)
-
-    @cached_property
-    def dither(self) -> np.ndarray:
-        """A number from [0, 1) for each dimension, from the words that follow the signs'."""
-        return (random_words(self.seed, np.arange(self.size) + ROUNDS * self.size) >> 40) / 2**24
 
 
 def comparable(vectors: np.ndarray, metric: Metric) -> np.ndarray:
