@@ -1,7 +1,8 @@
 """What several commands share."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,17 +27,29 @@ def add_machine_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=int, help="default: all cores")
 
 
-def batches(label: str, rows: np.ndarray, size: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each batch and its first row's number, under a progress bar on a terminal."""
+def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of some options that were given."""
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Show a bar on a terminal, and yield the function that tells it how much is done."""
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
-        task = bar.add_task(label, total=len(rows))
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def batches(label: str, rows: np.ndarray, size: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each batch and its first row's number, under a progress bar."""
+    with progress(label, len(rows)) as report:
         for start in range(0, max(len(rows), 1), size):
             yield start, rows[start : start + size]
-            bar.update(task, completed=min(start + size, len(rows)))
+            report(min(start + size, len(rows)))
 
 
 def show_table(headings: Iterable[str], lines: Iterable[Iterable[object]]) -> None:

@@ -1,8 +1,11 @@
 """`planewise demo`: each system on 1,500 embedded nouns, checked against the reference."""
 
 import argparse
+import tempfile
+from collections import Counter
 from dataclasses import dataclass
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 
@@ -11,8 +14,9 @@ from planewise.backend._registry import resolve
 from planewise.cli._common import Commands, add_command, show_table
 
 K = 10
-SHOWN = 4
+SHOWN = 3
 SAMPLE_STEP = 30
+REBUILT_ROWS = 150
 
 
 def register(commands: Commands) -> None:
@@ -30,6 +34,8 @@ class Demo:
     vectors: np.ndarray
     categories: np.ndarray
     chosen: int
+    path: Path
+    """Where a file may be written."""
     compared: int = 0
     different: int = 0
 
@@ -67,12 +73,15 @@ def demo(options: argparse.Namespace) -> int:
         words, vectors, categories = data["words"], data["vectors"], data["categories"]
     if options.word not in words:
         raise ValueError(f"{options.word!r} is not among the nouns; try {', '.join(words[::400])}")
-    run = Demo(backend.name, words, vectors, categories, list(words).index(options.word))
 
     print(f"{len(words):,} English nouns, each a vector of {vectors.shape[1]} numbers.")
     print(f"Backend {backend.name}: {backend.describe()}")
-    print("The first run compiles for some seconds.", flush=True)
-    _qbit(run)
+    print("The first run compiles as it goes.", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        chosen = list(words).index(options.word)
+        run = Demo(backend.name, words, vectors, categories, chosen, Path(folder, "index.pw"))
+        for show in (_qbit, _hnsw, _rabitq):
+            show(run)
 
     if run.different:
         print(f"\n{backend.name} DIFFERS from the reference in {run.different} comparisons.")
@@ -101,3 +110,59 @@ def _qbit(run: Demo) -> None:
     print(f"\nRecall is of the true top {K}, over {len(run.sample)} nouns. 32 planes are exact.")
     if read < stored:
         print("A search skips most bytes, after one pass that sketches the rows.")
+
+
+def _hnsw(run: Demo) -> None:
+    def built(rows: int, backend: str) -> pw.HNSW:
+        index = pw.HNSW(run.vectors.shape[1], "cosine", M=8, ef_construction=40, backend=backend)
+        index.add(run.vectors[:rows])
+        return index
+
+    def saved(index: pw.HNSW) -> np.ndarray:
+        index.save(run.path)
+        return np.fromfile(run.path, np.uint8)
+
+    print("\nHNSW: a walk through a graph, plain and under a filter\n", flush=True)
+    index = built(len(run.vectors), run.backend)
+    index.save(run.path)
+    reference = pw.load(run.path, backend="reference")
+    others = run.categories[run.categories != run.categories[run.chosen]]
+    category = Counter(others.tolist()).most_common(1)[0][0]
+    allow, lines = run.categories == category, []
+    for strategy, mask in (
+        ("auto", None),
+        ("postfilter", allow),
+        ("acorn", allow),
+        ("auto", allow),
+    ):
+        queries = np.vstack([run.query, run.sample[:15]])
+        ours, theirs = (each.search(queries, K, 20, mask, strategy) for each in (index, reference))
+        recall = f"{ours.recall(index.search(queries, K, allow=mask, strategy='exact')):.2f}"
+        labels = ("none", "") if mask is None else (category, strategy)
+        bits = run.compare_results((ours, theirs))
+        lines.append((*labels, recall, ours.plan.scored // len(queries), bits, run.names(ours)))
+    show_table(("filter", "strategy", ">recall", ">scored", "bits", "nearest"), lines)
+
+    same = run.compare(
+        (saved(built(REBUILT_ROWS, run.backend)), saved(built(REBUILT_ROWS, "reference")))
+    )
+    print(f"\nFiles of a graph of {REBUILT_ROWS} nouns, built by each backend: {same}.")
+
+
+def _rabitq(run: Demo) -> None:
+    print("\nRaBitQ: short codes, with 30 candidates rescored\n", flush=True)
+    column, lines = pw.QBit(run.vectors, backend=run.backend), []
+    queries = np.vstack([run.query, run.sample])
+    for bits in (1, 2, 4):
+        indexes = [
+            pw.RaBitQ(run.vectors, bits=bits, backend=name) for name in (run.backend, "reference")
+        ]
+        ours, theirs = (index.search(queries, K) for index in indexes)
+        (estimates, bounds), (expected, _) = (index.estimate(run.query) for index in indexes)
+        same = run.compare(
+            (ours.ids, theirs.ids), (ours.distances, theirs.distances), (estimates, expected)
+        )
+        within = np.mean(abs(estimates - column.distances(run.query, "l2sq")) <= bounds)
+        recall, size = ours.recall(column.search(queries, K)), indexes[0].info()["bytes_per_vector"]
+        lines.append((f"{bits}-bit", size, f"{recall:.2f}", f"{within:.0%}", same, run.names(ours)))
+    show_table(("code", ">bytes", ">recall", ">in bound", "bits", "nearest"), lines)

@@ -47,5 +47,12 @@ def info(options: argparse.Namespace) -> None:
         return
     width = max(map(len, facts)) + 2
     for name, value in facts.items():
-        text = f"{value:,}" if type(value) is int else value
-        print(f"{name.replace('_', ' '):<{width}}{text}")
+        for number, part in enumerate(value if isinstance(value, list) else [value]):
+            label = f"{name.removesuffix('s')} {number}" if isinstance(value, list) else name
+            print(f"{label.replace('_', ' '):<{width}}{_text(part)}")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_text(part)}" for name, part in value.items())
+    return f"{value:,}" if type(value) is int else str(value)
