@@ -1,12 +1,14 @@
 """What a property is, and how one is run against a backend."""
 
 import importlib
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import hypothesis
 from hypothesis import HealthCheck, Phase
+from hypothesis.stateful import run_state_machine_as_test
 from hypothesis.strategies import SearchStrategy
 
 from planewise.backend import Backend
@@ -14,30 +16,36 @@ from planewise.backend._registry import own_operations
 
 Check: TypeAlias = Callable[[Backend, Any], None]
 
-MODULES = ("_qbit.agreement", "_qbit.known")
+MODULES = (
+    "_qbit.agreement",
+    "_qbit.known",
+    "_hnsw.agreement",
+    "_hnsw.machine",
+    "_hnsw.known",
+    "_rabitq",
+)
 
 
 @dataclass(frozen=True)
 class Property:
-    """Something that must hold for a backend, on drawn cases or on a fixed list of them."""
+    """Something that must hold for a backend."""
 
-    check: Check
+    name: str
     operations: tuple[str, ...]
     """The operations that it puts to the test, as `system.method`."""
     rules: tuple[str, ...]
-    cases: SearchStrategy[Any] | Callable[[], Iterable[Any]]
-    examples: int
-    always: Sequence[Any] = ()
-    """Cases that are tried whatever is drawn, so that no seed misses a whole kind of input."""
 
-    @property
-    def name(self) -> str:
-        return f"{self.operations[0].partition('.')[0]}.{self.check.__name__}"
+    check_listed: Callable[[Backend], None]
+    """Tries the cases that are always tried, so that no seed misses a whole kind of input."""
+
+    check_drawn: Callable[[Backend, int, hypothesis.settings], None] | None = None
+    """Given a seed, compares the backend with the reference on cases that Hypothesis draws."""
+    examples: int = 0
 
     @property
     def is_drawn(self) -> bool:
-        """Whether it compares the backend with the reference on drawn cases."""
-        return isinstance(self.cases, SearchStrategy)
+        """Whether it compares with the reference, rather than with known answers."""
+        return self.check_drawn is not None
 
     def borrowed(self, backend: Backend) -> list[str]:
         """Return its operations that the backend leaves to the reference."""
@@ -46,18 +54,10 @@ class Property:
 
     def run(self, backend: Backend, seed: int = 0, effort: float = 1, shrink: bool = True) -> None:
         """Raise if the property does not hold. `effort` multiplies the number of examples."""
-        for case in self.always if isinstance(self.cases, SearchStrategy) else self.cases():
-            try:
-                self.check(backend, case)
-            except Exception as error:
-                error.add_note(f"Case: {case!r}")
-                raise
-        if not isinstance(self.cases, SearchStrategy):
-            return
-
-        @hypothesis.seed(seed)
-        @hypothesis.settings(
+        self.check_listed(backend)
+        settings = hypothesis.settings(
             max_examples=max(1, round(self.examples * effort)),
+            stateful_step_count=12,
             phases=[Phase.generate, Phase.shrink] if shrink else [Phase.generate],
             deadline=None,
             database=None,
@@ -65,14 +65,16 @@ class Property:
             report_multiple_bugs=False,
             suppress_health_check=list(HealthCheck),
         )
-        @hypothesis.given(self.cases)
-        def holds(case: Any) -> None:
-            self.check(backend, case)
-
-        holds()
+        if self.check_drawn:
+            self.check_drawn(backend, seed, settings)
 
 
 _registered: list[Property] = []
+
+
+def _register(name: str, operations: str, rules: str, *how: Any) -> None:
+    name = f"{operations.partition('.')[0]}.{name}"
+    _registered.append(Property(name, tuple(operations.split()), tuple(rules.split()), *how))
 
 
 def checks(
@@ -82,12 +84,48 @@ def checks(
     examples: int = 100,
     always: Sequence[Any] = (),
 ) -> Callable[[Check], Check]:
-    """Register `check(backend, case)`. Operations and rules are separated by spaces."""
+    """Register `check(backend, case)`, for listed cases or for drawn ones and `always`.
+
+    Operations and rules are separated by spaces.
+    """
 
     def register(check: Check) -> Check:
-        words = tuple(operations.split()), tuple(rules.split())
-        _registered.append(Property(check, *words, cases, examples, always))
+        def listed(backend: Backend) -> None:
+            for case in cases() if callable(cases) else always:
+                try:
+                    check(backend, case)
+                except Exception as error:
+                    error.add_note(f"Case: {case!r}")
+                    raise
+
+        def drawn(backend: Backend, seed: int, settings: hypothesis.settings) -> None:
+            @hypothesis.seed(seed)
+            @settings
+            @hypothesis.given(cast(SearchStrategy[Any], cases))
+            def holds(case: Any) -> None:
+                check(backend, case)
+
+            holds()
+
+        _register(
+            check.__name__, operations, rules, listed, None if callable(cases) else drawn, examples
+        )
         return check
+
+    return register
+
+
+def machine(operations: str, rules: str, examples: int) -> Callable[[Any], Any]:
+    """Register a Hypothesis state machine, whose constructor takes the backend."""
+
+    def register(kind: Any) -> Any:
+        def drawn(backend: Backend, seed: int, settings: hypothesis.settings) -> None:
+            factory: Any = hypothesis.seed(seed)(lambda: kind(backend))
+            run_state_machine_as_test(factory, settings=settings)
+
+        name = re.sub("(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
+        _register(name, operations, rules, lambda backend: None, drawn, examples)
+        return kind
 
     return register
 

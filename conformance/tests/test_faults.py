@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,14 +10,41 @@ import pytest
 from planewise.backend._protocols import SYSTEMS, operations
 from planewise.backend._reference import REFERENCE
 from planewise.spec.exact import metrics
+from planewise.spec.hnsw import acorn, insert, repair, select
 from planewise.spec.qbit.reading import read
+from planewise.spec.rabitq import estimate, rotation
 from planewise_conformance._properties import properties
 
 HONEST = REFERENCE.qbit
 
 
-def faulty(**methods):
-    return SimpleNamespace(name="faulty", qbit=SimpleNamespace(**methods))
+def faulty(system="qbit", **methods):
+    return SimpleNamespace(name="faulty", **{system: SimpleNamespace(**methods)})
+
+
+def patched(system, operation, module, name, change):
+    """Run one operation on the specification, with one of its names changed meanwhile."""
+
+    def method(*arguments):
+        with mock.patch.object(module, name, change(getattr(module, name))):
+            return getattr(getattr(REFERENCE, system), operation)(*arguments)
+
+    return faulty(system, **{operation: method})
+
+
+def one_hop(_):
+    return lambda graph, wanted, node, layer: [n for n in graph.links(node, layer) if wanted[n]]
+
+
+def prune_on_ties(measure):
+    def nudged(space, node, others):
+        return [(np.nextafter(gap, -np.inf), other) for gap, other in measure(space, node, others)]
+
+    return nudged
+
+
+def unseen_batch(choose):
+    return lambda graph, space, node, earlier: choose(graph, space, node, earlier[:1])
 
 
 def with_rows(change):
@@ -83,6 +111,15 @@ FAULTS = {
     "a bound slightly too tight": with_top_k(tight_screen),
     "a stale memo": faulty(top_k=stale_top_k),
     "little-endian planes": faulty(transpose=little_endian_transpose),
+    "a missed second hop": patched("hnsw", "search", acorn, "two_hops", one_hop),
+    "one scout too few": patched("hnsw", "search", acorn, "SCOUTS", lambda count: count - 1),
+    "pruning on ties": patched("hnsw", "insert", select, "measured_from", prune_on_ties),
+    "a batch that cannot see itself": patched("hnsw", "insert", insert, "choose", unseen_batch),
+    "a short shore": patched("hnsw", "repair", repair, "shore", lambda f: lambda *a: f(*a)[:-1]),
+    "no rotation": patched("rabitq", "encode", rotation, "hadamard", lambda _: lambda x: x),
+    "a 3-bit query": patched(
+        "rabitq", "estimate", estimate, "highest_level", lambda _: lambda b: 7
+    ),
 }
 
 

@@ -101,3 +101,27 @@ def test_the_demo_notices_one_wrong_bit(monkeypatch, capsys):
     monkeypatch.setattr(kernels, "top_k", top_k)
     assert main(["demo", "--backend", "numba"]) == 1
     assert "DIFFERS" in capsys.readouterr().out
+
+
+def test_graphs_match_the_library(run, words):
+    np.save("ids.npy", np.arange(1500) * 2)
+    run("build hnsw rows.npy g.pw --quantization i8 --metric ip -M 6 --seed 3 --ids ids.npy")
+    index = pw.HNSW(384, "ip", "i8", M=6, seed=3)
+    index.add(words, np.arange(1500) * 2)
+    np.save("allow.npy", allow := np.arange(0, 3000, 6))
+    options = "--ef 9 -k 3 --allow allow.npy --strategy acorn --no-rescore --metric ip --json"
+    expected = index.search(words[:600], 3, 9, allow, "acorn", rescore=False)
+    assert (
+        json.loads(run(f"search g.pw --queries queries.npy {options}"))["ids"]
+        == expected.ids.tolist()
+    )
+    assert "nodes 1,499" in run("info g.pw")  # Two nouns share a definition, and so a node.
+    assert "--precision does not apply" in run("search g.pw --queries one.npy --precision 8", 1)
+    assert "--metric does not apply" in run("search g.pw --queries one.npy --metric l2", 1)
+
+
+def test_rabitq_matches_the_library(run, words):
+    run("build rabitq rows.npy r.pw --bits 2 --drop-originals")
+    report = json.loads(run("search r.pw --queries one.npy --json"))
+    expected = pw.RaBitQ(words, bits=2).search(words[5], 10, rescore=False)
+    assert (report["distances"], report["estimated"]) == (expected.distances.tolist(), True)

@@ -1,0 +1,1 @@
+"""The properties of HNSW and of filtered search."""
