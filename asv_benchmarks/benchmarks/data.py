@@ -10,6 +10,7 @@ import numpy as np
 FOLDER = os.environ.get("PLANEWISE_DATA")
 NAMES = ["glosses", "fashion"] if FOLDER else ["words"]
 K = 10
+FILTERS = (*(f"random {share}%" for share in (0.1, 1, 5, 10, 20, 50, 90)), "largest class")
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,13 @@ class Dataset:
     queries: np.ndarray
     labels: np.ndarray
     query_labels: np.ndarray
+
+    def mask(self, kind: str) -> np.ndarray:
+        """Return one of `FILTERS`."""
+        if kind == "largest class":
+            return self.labels == np.bincount(self.labels).argmax()
+        share = float(kind.removeprefix("random ").removesuffix("%")) / 100
+        return np.random.default_rng(0).permutation(len(self.base)) < max(K, share * len(self.base))
 
 
 def load(name: str) -> Dataset:

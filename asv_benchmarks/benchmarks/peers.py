@@ -5,9 +5,7 @@ import math
 from types import ModuleType
 
 from .data import NAMES, load
-from .races import qbit
-
-THREADS = [1, 2]
+from .races import filters, hnsw, qbit, rabitq
 
 
 def _shares(system: ModuleType) -> dict[tuple[str, int, str], float]:
@@ -16,7 +14,7 @@ def _shares(system: ModuleType) -> dict[tuple[str, int, str], float]:
     return {
         (name, threads, outcome.task): outcome.ours / outcome.theirs
         for name in NAMES
-        for threads in THREADS
+        for threads in system.THREADS
         for outcome in system.races(load(name), threads)
     }
 
@@ -30,7 +28,28 @@ class _Race:
 
 
 class QBit(_Race):
-    params = (NAMES, THREADS, list(qbit.TASKS))
+    params = (NAMES, qbit.THREADS, list(qbit.TASKS))
 
     def setup_cache(self) -> dict[tuple[str, int, str], float]:
         return _shares(qbit)
+
+
+class HNSW(_Race):
+    params = (NAMES, hnsw.THREADS, list(hnsw.TASKS))
+
+    def setup_cache(self) -> dict[tuple[str, int, str], float]:
+        return _shares(hnsw)
+
+
+class Filters(_Race):
+    params = (NAMES, filters.THREADS, list(filters.TASKS))
+
+    def setup_cache(self) -> dict[tuple[str, int, str], float]:
+        return _shares(filters)
+
+
+class RaBitQ(_Race):
+    params = (NAMES, rabitq.THREADS, list(rabitq.TASKS))
+
+    def setup_cache(self) -> dict[tuple[str, int, str], float]:
+        return _shares(rabitq)

@@ -1,1 +1,4 @@
-"""Races against other libraries. Each module has `races(data, threads)` and its `TASKS`."""
+"""Races against other libraries.
+
+Each module has `races(data, threads)`, and lists its `TASKS`, `PEERS` and `THREADS`.
+"""

@@ -15,6 +15,7 @@ from ..data import Dataset, K
 from .timing import Outcome, best_times
 
 PEERS = ("faiss", "chdb")
+THREADS = [1, 2]
 PRECISIONS = (1, 8, 16, 32)
 TASKS = ("exact, one query", "exact, all queries", *(f"precision {p}" for p in PRECISIONS), "build")
 SINGLES = 10

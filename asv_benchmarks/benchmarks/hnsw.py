@@ -1,0 +1,92 @@
+"""HNSW alone: time and memory, with recall beside each."""
+
+import itertools
+import time
+
+import numpy as np
+
+import planewise as pw
+
+from .data import FILTERS, NAMES, K, load
+
+QUANTIZATIONS = {"f32": {}, "i8": {}, "rabitq": {"bits": 4}}
+
+
+class _Graphs:
+    """asv runs an inherited `setup_cache` once, and keeps the files it writes."""
+
+    def setup_cache(self) -> dict[tuple[str, str], float]:
+        seconds = {}
+        for name, (quantization, settings) in itertools.product(NAMES, QUANTIZATIONS.items()):
+            base = load(name).base
+            for rows in (base[:300], base):  # The first compiles.
+                start, index = (
+                    time.perf_counter(),
+                    pw.HNSW(base.shape[1], "l2sq", quantization, **settings),
+                )
+                index.add(rows, threads=2)
+            seconds[name, quantization] = time.perf_counter() - start
+            index.save(f"{name}-{quantization}.pw")
+        return seconds
+
+
+class Build(_Graphs):
+    params = (NAMES, list(QUANTIZATIONS))
+    param_names = ("data", "quantization")
+
+    def track_seconds(
+        self, seconds: dict[tuple[str, str], float], name: str, quantization: str
+    ) -> float:
+        return seconds[name, quantization]
+
+    def track_bytes_a_row(self, _: object, name: str, quantization: str) -> float:
+        index = pw.load(f"{name}-{quantization}.pw")
+        index.add(np.ones(index.dim))  # So the lookups are made, and room to grow.
+        return index.info()["memory"]["total"] / len(index)
+
+    track_seconds.unit = "seconds"
+    track_bytes_a_row.unit = "bytes"
+
+
+class Search(_Graphs):
+    params = (NAMES, list(QUANTIZATIONS), [32, 128])
+    param_names = ("data", "quantization", "ef")
+
+    def setup(self, _: object, name: str, quantization: str, ef: int) -> None:
+        self.index, self.queries = pw.load(f"{name}-{quantization}.pw"), load(name).queries
+        self.stream, self.ef = itertools.cycle(self.queries), ef
+        self.time_one_query()
+
+    def time_one_query(self, *_: object) -> None:
+        self.index.search(next(self.stream), K, self.ef, threads=1)
+
+    def time_all_queries(self, *_: object) -> None:
+        self.index.search(self.queries, K, self.ef, threads=1)
+
+    def track_misses(self, *_: object) -> float:
+        exact = self.index.search(self.queries, K, strategy="exact")
+        return 1 - self.index.search(self.queries, K, self.ef).recall(exact)
+
+    track_misses.unit = "1 - recall"
+
+
+class Filtered(_Graphs):
+    params = (NAMES, list(FILTERS))
+    param_names = ("data", "filter")
+
+    def setup(self, _: object, name: str, kind: str) -> None:
+        self.index, self.data = pw.load(f"{name}-f32.pw"), load(name)
+        self.allow = pw.Filter(self.data.mask(kind))
+        self.time_all_queries()
+
+    def time_all_queries(self, *_: object) -> None:
+        self.index.search(self.data.queries, K, allow=self.allow, threads=1)
+
+    def track_misses(self, *_: object) -> float:
+        found, exact = (
+            self.index.search(self.data.queries, K, allow=self.allow, strategy=strategy)
+            for strategy in ("auto", "exact")
+        )
+        return 1 - found.recall(exact)
+
+    track_misses.unit = "1 - recall"
