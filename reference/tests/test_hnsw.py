@@ -301,3 +301,19 @@ def test_a_file_that_lies_under_good_checksums_is_refused(tmp_path, column, plac
     )
     with pytest.raises(pw.FormatError, match=message):
         pw.load(path, mmap=True)
+
+
+def test_forged_codes_crash_no_kernel(tmp_path, rng):
+    built(rng.standard_normal((300, 4)), M=4).save(path := tmp_path / "index.pw")
+    saved = _container.read(path, mapped=False)
+    codes = saved.columns["code"].view(np.float32).copy()
+    codes[::3], codes[1::7] = np.nan, np.inf
+    columns = saved.columns | {"code": codes.view(np.uint8)}
+    _container.write(
+        path, _container.Contents("hnsw", saved.settings, columns, {"upper": columns["level"]})
+    )
+    index = pw.load(path, backend="numba")
+    index.add(rng.standard_normal((300, 4)))
+    index.remove(range(100))
+    index.compact()
+    assert np.isin(index.search(rng.standard_normal((50, 4)), 20).ids, index.ids()).all()

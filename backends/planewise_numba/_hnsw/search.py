@@ -130,9 +130,9 @@ def _with_copies(searcher: Searcher, rows: np.ndarray, size: int, enough: int) -
 @helper
 def _nearest(searcher: Searcher, count: int, distances: np.ndarray, ids: np.ndarray) -> None:
     for at in range(len(ids)):
-        distances[at], ids[at] = math.inf, NOBODY
+        distances[at], ids[at] = math.nan, NOBODY
     for at in range(count):
         offer(distances, ids, searcher.walker.scores[at], searcher.ids[searcher.walker.nodes[at]])
     sort_heap(distances, ids)
     for at in range(count, len(ids)):
-        ids[at] = NO_ID
+        distances[at], ids[at] = math.inf, NO_ID

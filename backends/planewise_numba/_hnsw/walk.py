@@ -101,7 +101,7 @@ def new_epoch(walker: Walker) -> int:
 
 @helper
 def before(distance: float, tag: int, other: float, other_tag: int) -> bool:
-    """Order by distance, then by node. No distance in a graph is NaN."""
+    """Order by distance, then by node."""
     return distance < other or (distance == other and tag < other_tag)
 
 
@@ -131,7 +131,8 @@ def insert_sorted(
 @helper
 def place(walker: Walker, pairs: Pairs, size: int, distance: float, tag: int) -> int:
     """Insert a pair into the first `size`, which are sorted. Return where it went."""
-    bits = np.float64(distance).view(np.int64)
+    # Only a forged file gives NaN, but the routine needs a total order to stay in bounds.
+    bits = np.float64(distance if distance == distance else np.inf).view(np.int64)
     return call(walker.insert_sorted, pairs.distances, pairs.tags, size, bits, tag)
 
 

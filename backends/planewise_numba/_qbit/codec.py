@@ -20,24 +20,26 @@ from planewise_numba._simd.octets import bytes_from_planes, look_up, planes_from
 CHUNK = 16
 ROWS_AHEAD = 4
 
-BASE, GROUPS, GROUP_PITCH, ROW_BYTES, STRIDE, KEEP, FILL, LOW, SPAN, TABLE, OFFSETS = range(11)
+BASE, GROUPS, GROUP_PITCH, ROW_BYTES, STRIDE, KEEP, FILL, LOW, SPAN, OFFSETS = range(10)
+TABLE = OFFSETS + 64
 """The int64 fields of a *source*, which tells a routine where planes are and how to read.
 
 From OFFSETS on lies the distance from BASE to each of 64 planes. A word is masked by
-KEEP; then FILL is set if its magnitude is from LOW to LOW + SPAN − 1.
+KEEP; then FILL is set if its magnitude is from LOW to LOW + SPAN − 1. The bytes of any
+look-up table follow, from TABLE on.
 """
 
 Output: TypeAlias = Literal["words", "floats", "integers", "levels", "signs", "codes"]
 
 
-def new_source(column: Column, planes: list[int]) -> np.ndarray:
+def new_source(column: Column, planes: list[int], table: np.ndarray | None = None) -> np.ndarray:
     """Describe some planes of each group. Places left over repeat the first of them."""
     array = column.planes
-    source = np.zeros(OFFSETS + 64, np.int64)
+    source = np.zeros(TABLE, np.int64)
     source[:KEEP] = array.ctypes.data, len(array), array.strides[0], array.shape[3], column.stride
     source[OFFSETS:] = planes[0] * array.strides[1]
     source[OFFSETS : OFFSETS + len(planes)] = [plane * array.strides[1] for plane in planes]
-    return source
+    return source if table is None else np.concatenate([source, table.view(np.int64)])
 
 
 @Routine
@@ -128,7 +130,7 @@ def _load(source: Pointer, base: Pointer, at: Value, planes: int) -> list[Value]
 def _values(source: Pointer, planes: list[Value], dtype: np.dtype, output: Output) -> Value:
     """Turn a chunk of each plane into 128 elements of the tile."""
     code = source.code
-    table = code.pointer(source[TABLE], dtype)
+    table = (source + TABLE).to(dtype)
     if output == "signs":
         return planes[0][::-1].view(bool).choose(table[1], table[0])
 

@@ -9,7 +9,7 @@ from planewise.spec.qbit.elements import BFLOAT16, FLOAT32, FLOAT64, INT8, Eleme
 from planewise.spec.qbit.planes import Column
 from planewise.spec.qbit.reading import Reading, values_of
 from planewise_numba._flat.rows import Reader, Rows
-from planewise_numba._qbit.codec import KEEP, TABLE, Output, decode, new_source
+from planewise_numba._qbit.codec import KEEP, OFFSETS, Output, decode, new_source
 
 
 def value_type(element: Element, reading: Reading) -> str:
@@ -20,23 +20,23 @@ def value_type(element: Element, reading: Reading) -> str:
 def rows_of(scan: Scan) -> Rows:
     """Present a column as `planewise.spec.qbit.reading.read` reads it."""
     column, reading = scan.column, scan.reading
-    address, rule = _compiled(column.element, reading)
-    source = new_source(column, list(range(reading.precision)))
-    source[KEEP : TABLE + 1] = rule
+    address, rule, table = _compiled(column.element, reading)
+    source = new_source(column, list(range(reading.precision)), table)
+    source[KEEP:OFFSETS] = rule
     dtype = value_type(column.element, reading)
     return Rows(Reader(address, source), dtype, column.dimension, scan.metric, scan.row_bytes)
 
 
 def code_reader(column: Column, planes: list[int], table: np.ndarray) -> Reader:
     """Return a reader of `table[i]`, where bit j of i comes from `planes[j]`."""
-    source = new_source(column, (planes + planes[:1] * 8)[7::-1])
-    source[KEEP], source[TABLE] = (1 << len(planes)) - 1, table.ctypes.data
+    source = new_source(column, (planes + planes[:1] * 8)[7::-1], table)
+    source[KEEP] = (1 << len(planes)) - 1
     return Reader(decode(planes=8, dtype="uint8", output="codes").address, source)
 
 
 @cache
-def _compiled(element: Element, reading: Reading) -> tuple[int, np.ndarray]:
-    """Return the routine for a reading, and the fields of a source from KEEP to TABLE."""
+def _compiled(element: Element, reading: Reading) -> tuple[int, np.ndarray, np.ndarray | None]:
+    """Return a reading's routine, the fields of a source from KEEP to SPAN, and any table."""
     precision, dtype = reading.precision, value_type(element, reading)
     stored = FLOAT32 if element == BFLOAT16 else element  # A BFloat16 is half a Float32.
     sign = 1 << (stored.width - 1)
@@ -45,18 +45,17 @@ def _compiled(element: Element, reading: Reading) -> tuple[int, np.ndarray]:
     infinity = sign - (sign >> stored.exponent_bits)
 
     output: Output = "integers" if element == INT8 else "floats"
-    table = 0
+    table = None
     if precision == 1 or reading.quantized:
         output = "signs" if precision == 1 else "levels"
-        table = _table(element, reading).ctypes.data
+        table = _table(element, reading)
     planes = 1 if precision == 1 else -(-precision // 8) * 8
-    rule = np.array([keep, fills * sign >> precision, 1, max(infinity - 1, 0), table], np.uint64)
-    return decode(planes=planes, dtype=dtype, output=output).address, rule.view(np.int64)
+    rule = np.array([keep, fills * sign >> precision, 1, max(infinity - 1, 0)], np.uint64)
+    return decode(planes=planes, dtype=dtype, output=output).address, rule.view(np.int64), table
 
 
-@cache
 def _table(element: Element, reading: Reading) -> np.ndarray:
-    """Return the value of each sign, or of each Lloyd-Max code. It is kept for good."""
+    """Return the value of each sign, or of each Lloyd-Max code."""
     words = [0, 1 << (element.width - 1)] if reading.precision == 1 else range(256)
     values = values_of(np.array(words, element.word), element, reading)
     return values.astype(value_type(element, reading))

@@ -72,8 +72,7 @@ def skim(
     source, probe = source.to(np.int64), probe.to(np.float32)
     scales, sizes, merits = (array.to(np.float32) for array in (scales, sizes, merits))
     width, row_bytes = code.target.vector_bytes, source[codec.ROW_BYTES]
-    lanes, table = width // 4, code.scratch(256, np.uint8)
-    table[0] = code.pointer(source[codec.TABLE]).load(0, 256)
+    lanes, table = width // 4, (source + codec.TABLE).to(np.uint8)
     offsets = [source[codec.OFFSETS + plane] for plane in range(planes)]
     unread = [code.zeros(width, np.uint8)] * (8 - planes)
     partial = code.scratch(lanes * lanes, np.int32)
@@ -157,8 +156,7 @@ def top_k(scan: Scan, sketch: Sketch, queries: np.ndarray, k: int, threads: int)
 
 def _new_skimmer(scan: Scan, sketch: Sketch) -> Skimmer:
     column, codebook, bench = scan.column, sketch.codebook, rows_of(scan).bench()
-    source = codec.new_source(column, codebook.planes)
-    source[codec.TABLE] = codebook.table.ctypes.data
+    source = codec.new_source(column, codebook.planes, codebook.table)
     overrun = -(-host().vector_bytes // column.planes.shape[3])
     order = _order(column, codebook.faint)
     return Skimmer(

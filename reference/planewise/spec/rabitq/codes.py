@@ -9,8 +9,7 @@ elements are odd: ±1 with one bit, ±1 or ±3 with two, and so on. A code is a 
     offset    ⟨x − c, c⟩, likewise; only under `ip` and `cosine`
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,6 +36,12 @@ class Codec:
     centroid: np.ndarray
     """float32."""
 
+    signs: np.ndarray = field(init=False)
+    """The rotation, which follows from the seed."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "signs", random_signs(self.seed, self.size))
+
     @property
     def size(self) -> int:
         """D, the padded dimension."""
@@ -51,11 +56,6 @@ class Codec:
     def code_bytes(self) -> int:
         """The size of one code."""
         return self.bits * self.size // 8 + (12 if self.has_offset else 8)
-
-    @cached_property
-    def signs(self) -> np.ndarray:
-        """The rotation."""
-        return random_signs(self.seed, self.size)
 
 
 def comparable(vectors: np.ndarray, metric: Metric) -> np.ndarray:
