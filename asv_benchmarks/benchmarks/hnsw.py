@@ -20,10 +20,8 @@ class _Graphs:
         for name, (quantization, settings) in itertools.product(NAMES, QUANTIZATIONS.items()):
             base = load(name).base
             for rows in (base[:300], base):  # The first compiles.
-                start, index = (
-                    time.perf_counter(),
-                    pw.HNSW(base.shape[1], "l2sq", quantization, **settings),
-                )
+                start = time.perf_counter()
+                index = pw.HNSW(base.shape[1], "l2sq", quantization, **settings)
                 index.add(rows, threads=2)
             seconds[name, quantization] = time.perf_counter() - start
             index.save(f"{name}-{quantization}.pw")
@@ -83,10 +81,27 @@ class Filtered(_Graphs):
         self.index.search(self.data.queries, K, allow=self.allow, threads=1)
 
     def track_misses(self, *_: object) -> float:
-        found, exact = (
-            self.index.search(self.data.queries, K, allow=self.allow, strategy=strategy)
-            for strategy in ("auto", "exact")
-        )
-        return 1 - found.recall(exact)
+        return _misses(self.index, self.data.queries, self.allow)
 
     track_misses.unit = "1 - recall"
+
+
+class Classes(_Graphs):
+    """Each class as the filter, for the queries of each class."""
+
+    params = (NAMES,)
+    param_names = ("data",)
+    unit = "1 - recall"
+
+    def track_worst_misses(self, _: object, name: str) -> float:
+        index, data = pw.load(f"{name}-f32.pw"), load(name)
+        filters = [pw.Filter(data.labels == label) for label in np.unique(data.labels)]
+        groups = [
+            data.queries[data.query_labels == label] for label in np.unique(data.query_labels)
+        ]
+        return max(_misses(index, *pair) for pair in itertools.product(groups, filters))
+
+
+def _misses(index: pw.HNSW, queries: np.ndarray, allow: pw.Filter) -> float:
+    found, exact = (index.search(queries, K, allow=allow, strategy=s) for s in ("auto", "exact"))
+    return 1 - found.recall(exact)

@@ -288,10 +288,8 @@ def test_version_1_files_still_open():
 def test_a_file_that_lies_under_good_checksums_is_refused(tmp_path, column, place, value, message):
     built(line(40), M=2).save(path := tmp_path / "index.pw")
     saved = _container.read(path, mapped=False)
-    columns, header = (
-        {name: array.copy() for name, array in saved.columns.items()},
-        dict(saved.settings),
-    )
+    columns = {name: array.copy() for name, array in saved.columns.items()}
+    header = dict(saved.settings)
     if place is None:
         header[column] = value
     else:

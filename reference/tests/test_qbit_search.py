@@ -104,10 +104,8 @@ def test_an_int8_query_must_fit():
 
 
 def test_zero_fill_only_drops_bits(backend):
-    floats, integers = (
-        pw.QBit([[0.3], [-5]], backend=backend),
-        pw.QBit([[7], [-7]], "int8", backend=backend),
-    )
+    floats = pw.QBit([[0.3], [-5]], backend=backend)
+    integers = pw.QBit([[7], [-7]], "int8", backend=backend)
     assert floats.distances([-1], "ip", 9, "zero").tolist() == [0.25, -4]
     assert floats.distances([-1], "ip", 9, "midpoint").tolist() == [0.375, -6]
     assert floats.distances([-1], "ip", 1, "zero").tolist() == [0, 0]

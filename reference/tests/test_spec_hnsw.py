@@ -114,10 +114,8 @@ def test_a_walk_of_a_full_graph_is_brute_force(dimension, count, metric, seed):
     query, *rows = np.random.default_rng(seed).integers(-3, 4, (count + 1, dimension))
     index = pw.HNSW(dimension, metric, M=40, keep_pruned=True, backend="reference")
     index.add(rows)
-    found, exact = (
-        index.search(query, 5),
-        pw.QBit(rows, backend="reference").search(query, 5, metric),
-    )
+    found = index.search(query, 5)
+    exact = pw.QBit(rows, backend="reference").search(query, 5, metric)
     assert found.plan.fallbacks == 0
     assert (found.ids == exact.ids).all()
     assert (found.distances == exact.distances).all()

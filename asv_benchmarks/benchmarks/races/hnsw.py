@@ -34,7 +34,9 @@ def races(data: Dataset, threads: int) -> Iterator[Outcome]:
         built[name] = build(data.base)
         seconds[name] = time.perf_counter() - start
     faster = min(PEERS, key=seconds.__getitem__)
-    yield Outcome(TASKS[0], faster, seconds["ours"], seconds[faster])
+    size = built["ours"].info()["memory"]["total"] / built["hnswlib"].index_file_size()
+    note = f"memory {size:.2f} of hnswlib's file"
+    yield Outcome(TASKS[0], faster, seconds["ours"], seconds[faster], note)
 
     def faiss(queries: np.ndarray, ef: int) -> np.ndarray:
         built["faiss"].hnsw.efSearch = ef
@@ -44,10 +46,8 @@ def races(data: Dataset, threads: int) -> Iterator[Outcome]:
         built["hnswlib"].set_ef(ef)
         return built["hnswlib"].knn_query(queries, K, num_threads=1)[0]
 
-    peers, plain = (
-        [Rival("faiss", faiss), Rival("hnswlib", hnswlib)],
-        graphs.ours("f32", built["ours"]),
-    )
+    peers = [Rival("faiss", faiss), Rival("hnswlib", hnswlib)]
+    plain = graphs.ours("f32", built["ours"])
     teams = {
         "peers": peers,
         "f32": [plain],

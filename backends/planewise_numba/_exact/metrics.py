@@ -67,10 +67,8 @@ class Meter:
         pair, metric = [row, self.query], self.metric
         if metric == COSINE:
             xq, xx = self._sums(pair, lambda x, q: [x * q, x * x], 2, self.dtype)
-            result, safe = (
-                cosine_from_sums(xq, xx, self.qq),
-                self._is_safe(xx) & self._is_safe(self.qq),
-            )
+            result = cosine_from_sums(xq, xx, self.qq)
+            safe = self._is_safe(xx) & self._is_safe(self.qq)
         else:
             (total,) = self._sums(pair, self._term, 1, self.dtype)
             result, safe = self._finish(total), self._is_safe(total)

@@ -56,10 +56,8 @@ class Rows:
 
     def bench(self, tile_bytes: int = TILE_BYTES, multiple: int = 1) -> Bench:
         """Return new tools, whose tile holds a multiple of some number of rows."""
-        tile, metric = (
-            tile_of_size(self.dimension, self.dtype, tile_bytes, multiple),
-            CODES[self.metric],
-        )
+        tile = tile_of_size(self.dimension, self.dtype, tile_bytes, multiple)
+        metric = CODES[self.metric]
         routine = measure(dtype=self.dtype, metric=metric)
         return Bench(self.reader, metric, routine.address, tile, np.empty(len(tile)))
 

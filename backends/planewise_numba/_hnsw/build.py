@@ -135,10 +135,8 @@ def choose(
                     links, builder.scorer, point, walker, found, ef, layer, everyone, everyone
                 )
             for at in range(size):
-                candidates.distances[at], candidates.tags[at] = (
-                    walker.beam.distances[at],
-                    walker.beam.tags[at] >> 1,
-                )
+                candidates.distances[at] = walker.beam.distances[at]
+                candidates.tags[at] = walker.beam.tags[at] >> 1
 
             for other in batch[:member]:
                 walker.nodes[count] = other
@@ -157,20 +155,20 @@ def choose(
 @kernel
 def choose_across_gaps(
     builder: Builder,
-    before_: Links,
+    former: Links,
     alive: np.ndarray,
     nodes: np.ndarray,
     layers: np.ndarray,
     chosen: np.ndarray,
 ) -> None:
-    """Choose among the shores of some nodes. `before_` still has its links to dead nodes."""
+    """Choose among the shores of some nodes. `former` still has its links to dead nodes."""
     walker, queue = builder.walker, builder.walker.bridges.tags
     for line in range(len(nodes)):
         node, layer = nodes[line], layers[line]
         epoch = walker.marks[node] = new_epoch(walker)
         queue[0], front, back, count = node, 0, 1, 0
         while front < back and count < builder.ef:
-            for other in list_of(before_, queue[front], layer):
+            for other in list_of(former, queue[front], layer):
                 if other >= 0 and walker.marks[other] != epoch:
                     walker.marks[other], walker.nodes[count], queue[back] = epoch, other, other
                     count += alive[other]

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -60,21 +61,15 @@ class NumbaHNSW:
         crew = _Crew(graph, space, threads, memo)
 
         def choose(members: np.ndarray, ways: np.ndarray, steps: int) -> None:
-            crew.share(
-                lambda builder, a, b: build.choose(
-                    builder, batch, members[a:b], firsts, chosen, ways
-                ),
-                len(members),
-                steps,
-            )
+            def task(builder: Builder, part: slice) -> None:
+                build.choose(builder, batch, members[part], firsts, chosen, ways)
+
+            crew.share(task, len(members), steps)
 
         # Nodes that descend the same way go in turn, and share rows in cache.
         ways = np.zeros(len(batch), np.int64)
-        if (
-            len(batch) >= SORTED_BATCH
-            and space.codes.nbytes > CACHE_BYTES
-            and graph.entry != NOBODY
-        ):
+        is_large = len(batch) >= SORTED_BATCH and space.codes.nbytes > CACHE_BYTES
+        if is_large and graph.entry != NOBODY:
             choose(np.arange(len(batch)), ways, DESCENT_STEPS)
         choose(ways.argsort(), ways[:0], graph.parameters.ef_construction)
         return crew.connect(nodes, np.arange(len(nodes)) - np.repeat(firsts, lists), chosen)
@@ -91,18 +86,12 @@ class NumbaHNSW:
 
         chosen = np.full((len(nodes), graph.parameters.M), NOBODY, np.int32)
         crew, before = _Crew(without_dead(graph, alive), space, threads, memo), links_of(graph)
-        crew.share(
-            lambda builder, start, stop: build.choose_across_gaps(
-                builder,
-                before,
-                frozen(alive),
-                nodes[start:stop],
-                layers[start:stop],
-                chosen[start:stop],
-            ),
-            len(nodes),
-            steps=graph.parameters.ef_construction // 4 + 1,
-        )
+
+        def task(builder: Builder, part: slice) -> None:
+            lists = nodes[part], layers[part], chosen[part]
+            build.choose_across_gaps(builder, before, frozen(alive), *lists)
+
+        crew.share(task, len(nodes), steps=graph.parameters.ef_construction // 4 + 1)
         return crew.connect(nodes, layers, chosen)
 
     def search(
@@ -131,15 +120,11 @@ class NumbaHNSW:
             return counts
 
         def run_all(trips: np.ndarray, stages: int, steps: int) -> np.ndarray:
-            def worker(chunks: Chunks) -> np.ndarray:
-                return np.sum(
-                    [(0, 0), *(run(trips[start:stop], stages) for start, stop in chunks)], axis=0
-                )
+            def worker(chunks: Chunks) -> list[tuple[int, int]]:
+                return [run(trips[start:stop], stages) for start, stop in chunks]
 
-            return np.sum(
-                share(worker, len(trips), steps * _step_cost(index.graph, index.space), threads),
-                axis=0,
-            )
+            cost = steps * _step_cost(index.graph, index.space)
+            return np.sum([*chain(*share(worker, len(trips), cost, threads))], axis=0)
 
         trips = np.zeros((len(queries), 3), np.int64)
         if len(queries) == 1:  # A walk is so short that every microsecond around it shows.
@@ -173,7 +158,7 @@ class _Crew:
     def __init__(self, graph: Graph, space: Space, threads: int, memo: dict[Any, Any]) -> None:
         self.graph, self.space, self.threads, self.memo = graph, space, threads, memo
 
-    def share(self, task: Callable[[Builder, int, int], None], count: int, steps: int) -> None:
+    def share(self, task: Callable[[Builder, slice], None], count: int, steps: int) -> None:
         """Run a task on chunks of a range. Each item costs as much as some steps of a walk."""
 
         def worker(chunks: Chunks) -> None:
@@ -181,7 +166,7 @@ class _Crew:
             scratch.index, scratch.searcher = lambda: None, None  # It would keep old arrays alive.
             builder = build.new_builder(self.graph, self.space, scratch.walker, scratch.candidates)
             for start, stop in chunks:
-                task(builder, start, stop)
+                task(builder, slice(start, stop))
             self.memo[Scratch].append(scratch)
 
         share(worker, count, steps * _step_cost(self.graph, self.space), self.threads)
@@ -191,28 +176,21 @@ class _Crew:
         lines, places = np.nonzero(chosen != NOBODY)
         ends = nodes[lines], chosen[lines, places]
         owners, gains = np.concatenate(ends), np.concatenate(ends[::-1])
+        # Group the gains by list, with sorting keys of (node, layer) and then (list, gain).
         keys, inverse = np.unique(
             owners.astype(np.int64) << 8 | np.tile(layers[lines], 2), return_inverse=True
         )
         edges = np.unique(inverse << 32 | gains)
-        starts, gains = (
-            np.searchsorted(edges, np.arange(len(keys) + 1) << 32),
-            edges.astype(np.int32),
-        )
+        starts = np.searchsorted(edges, np.arange(len(keys) + 1) << 32)
+        gains = edges.astype(np.int32)
 
         parameters = self.graph.parameters
         nodes, layers = (keys >> 8).astype(np.int32), (keys & 255).astype(np.int32)
         lists = np.full((len(keys), max(parameters.M, parameters.M0)), NOBODY, np.int32)
-        self.share(
-            lambda builder, start, stop: build.connect(
-                builder,
-                nodes[start:stop],
-                layers[start:stop],
-                starts[start:],
-                gains,
-                lists[start:stop],
-            ),
-            len(keys),
-            steps=1,
-        )
+
+        def task(builder: Builder, part: slice) -> None:
+            places = nodes[part], layers[part], starts[part.start :]
+            build.connect(builder, *places, gains, lists[part])
+
+        self.share(task, len(keys), steps=1)
         return Changes(nodes, layers, lists)

@@ -110,11 +110,9 @@ def insert_sorted(
     code: Code, distances: Pointer, tags: Pointer, size: Value, bits: Value, tag: Value
 ) -> Value:
     """Move up, a block at a time, the pairs that a new one precedes. Return the gap's place."""
-    distances, tags, distance = (
-        distances.to(np.float64),
-        tags.to(np.int64),
-        bits.view(np.float64)[0],
-    )
+    distances = distances.to(np.float64)
+    tags = tags.to(np.int64)
+    distance = bits.view(np.float64)[0]
     gap, floor = Variable(size), Variable(code.integer(-1))
     with code.loop(size, lambda: floor.value, -BLOCK) as end:
         block = distances.load(end - BLOCK, BLOCK), tags.load(end - BLOCK, BLOCK)
@@ -203,13 +201,11 @@ def search_layer(
 
     Unless it is empty, `wanted` tells which nodes to keep, and `matching` filters two hops.
     """
-    beam, bridges, nodes, scores, marks = (
-        walker.beam,
-        walker.bridges,
-        walker.nodes,
-        walker.scores,
-        walker.marks,
-    )
+    beam = walker.beam
+    bridges = walker.bridges
+    nodes = walker.nodes
+    scores = walker.scores
+    marks = walker.marks
     epoch, count = new_epoch(walker), entries
     for at in range(entries):
         nodes[at], scores[at] = beam.tags[at] >> 1, beam.distances[at]

@@ -58,10 +58,8 @@ def new_blocks(flat: Flat) -> Blocks:
     blocks = Blocks(
         new_tile(count, dealt[0].size, np.uint8), new_tile(count, len(factors) * BLOCK, np.float32)
     )
-    blocks.codes[:], blocks.factors[:] = (
-        dealt.reshape(count, -1),
-        factors.swapaxes(0, 1).reshape(count, -1),
-    )
+    blocks.codes[:] = dealt.reshape(count, -1)
+    blocks.factors[:] = factors.swapaxes(0, 1).reshape(count, -1)
     return blocks
 
 

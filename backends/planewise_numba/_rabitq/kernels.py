@@ -132,10 +132,8 @@ def _fastscan(
     threads: int,
     memo: dict[Any, Any],
 ) -> TopK:
-    codec, blocks = (
-        flat.codec,
-        memo.get(Blocks) or memo.setdefault(Blocks, fastscan.new_blocks(flat)),
-    )
+    codec = flat.codec
+    blocks = memo.get(Blocks) or memo.setdefault(Blocks, fastscan.new_blocks(flat))
     if rows is None:
         allowed = np.full(len(blocks.codes), -1)
         allowed[-1:].view(np.uint64)[:] >>= -len(flat.codes) % BLOCK

@@ -56,10 +56,8 @@ def deletes_on_a_line(backend: Backend, removed: range) -> None:
 def copies_trap_no_walk(backend: Backend, order: str) -> None:
     parts = [np.zeros((200, 2)), line(101)[1:]]
     rows = np.vstack(parts if order == "copies first" else parts[::-1])
-    index, (copies, others) = (
-        built(backend, rows),
-        (np.flatnonzero(side) for side in (rows[:, 0] == 0, rows[:, 0] > 0)),
-    )
+    index = built(backend, rows)
+    copies, others = (np.flatnonzero(side) for side in (rows[:, 0] == 0, rows[:, 0] > 0))
     same_bits("each row finds itself", index.search(rows[others], 1).ids[:, 0], others)
     finds(index, copies[:50])
     finds(index, [*copies, *others], ef=300)

@@ -249,10 +249,8 @@ class HNSW:
 
     def _storable(self, vectors: Any) -> np.ndarray:
         """Check every vector before the first is added."""
-        vectors, step = (
-            _arrays.matrix("vectors", vectors, (self.dim,)),
-            CHECKED_ELEMENTS // self.dim,
-        )
+        vectors = _arrays.matrix("vectors", vectors, (self.dim,))
+        step = CHECKED_ELEMENTS // self.dim
         _checks.integer("the number of vectors", len(vectors), 0, _checks.MAX_ROWS)
         for start in range(0, len(vectors), step):
             self._state.settings.storable("vectors", vectors[start : start + step], start)

@@ -99,10 +99,8 @@ def hnsw(options: argparse.Namespace) -> None:
 
 def rabitq(options: argparse.Namespace) -> None:
     """Build a flat index of RaBitQ codes."""
-    vectors, settings = (
-        _vectors(options),
-        given(options, ("metric", "bits", "seed", "backend", "threads")),
-    )
+    vectors = _vectors(options)
+    settings = given(options, ("metric", "bits", "seed", "backend", "threads"))
     with progress("coding", len(vectors)) as report:
         index = pw.RaBitQ(
             vectors, keep_originals=not options.drop_originals, progress=report, **settings
