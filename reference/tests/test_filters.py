@@ -59,23 +59,32 @@ def test_a_filter_that_lies_elsewhere_falls_back_to_a_scan(graph):
     assert (found.ids.tolist(), found.plan.fallbacks) == ([[500], [999]], 1)
 
 
+def worst_recall(classes, allow, ef, strategy):
+    """Return the lowest recall over the classes of the queries."""
+    index, _, queries = classes
+    recalls = []
+    for group in range(8):
+        found = index.search(queries[group::8], 10, ef, allow, strategy)
+        assert allow[found.ids[found.ids >= 0]].all()
+        assert (found.counts == min(10, allow.sum())).all()
+        recalls.append(
+            found.recall(index.search(queries[group::8], 10, allow=allow, strategy="exact"))
+        )
+    return min(recalls)
+
+
 def test_auto_keeps_its_recall_where_acorn_alone_does_not(classes):
-    index, labels, queries = classes
-    lots, worst = np.random.default_rng(2).random(12_000), {"auto": 1, "acorn": 1}
-    for allow in [lots < share for share in (0.001, 0.02, 0.12, 0.2, 0.5, 0.9)] + [
-        labels == 0,
-        labels < 3,
-    ]:
-        for group in range(8):
-            some = queries[group::8]
-            exact = index.search(some, 10, allow=allow, strategy="exact")
-            for strategy in worst:
-                found = index.search(some, 10, 20, allow, strategy)
-                assert allow[found.ids[found.ids >= 0]].all()
-                assert (found.counts == min(10, allow.sum())).all()
-                worst[strategy] = min(worst[strategy], found.recall(exact))
-    unfiltered = index.search(queries, 10, 20).recall(index.search(queries, 10, strategy="exact"))
-    assert worst["auto"] > unfiltered - 0.05 > 0.8 > worst["acorn"]
+    index, labels, _ = classes
+    plain = worst_recall(classes, np.ones(len(index), bool), 20, "auto")  # At ef 20 auto walks.
+    assert worst_recall(classes, labels == 0, 20, "auto") > plain > 0.8
+    assert worst_recall(classes, labels == 0, 20, "acorn") < 0.8
+
+
+@pytest.mark.parametrize("share", [0.001, 0.02, 0.12, 0.4, 0.9, "three classes"])
+def test_auto_has_good_recall_by_default(classes, share):
+    lots = np.random.default_rng(2).random(12_000)
+    allow = classes[1] < 3 if share == "three classes" else lots < share
+    assert worst_recall(classes, allow, None, "auto") > 0.92
 
 
 def test_a_prepared_filter_is_matched_once_and_follows_changes(monkeypatch):

@@ -105,7 +105,8 @@ class NumbaHNSW:
     ) -> TopK:
         shape, octets = (len(queries), request.k), as_bytes(queries)
         distances, ids = np.empty(shape), np.empty(shape, np.int64)
-        acorn, guard, ef = request.route.strategy == "acorn", request.route.guard, request.route.ef
+        route = request.route
+        options = route.strategy == "acorn", route.guard, route.reach, route.ef, request.rescored
 
         def run(trips: np.ndarray, stages: int) -> tuple[int, int]:
             scratch = Scratch.borrow(memo, len(index.ids))
@@ -113,9 +114,7 @@ class NumbaHNSW:
                 scratch.index = weakref.ref(index)
                 scratch.searcher = search.new_searcher(index, scratch.walker)
             given = scratch.searcher, matches.rows, matches.wanted, octets
-            counts = search.search(
-                *given, trips, stages, acorn, guard, ef, request.rescored, distances, ids
-            )
+            counts = search.search(*given, trips, stages, *options, distances, ids)
             memo[Scratch].append(scratch)
             return counts
 
@@ -132,7 +131,7 @@ class NumbaHNSW:
         else:  # Queries that came down the same way go in turn, and share rows in cache.
             trips[:, search.LINE] = np.arange(len(queries))
             counts = run_all(trips, search.DESCEND, DESCENT_STEPS)
-            counts += run_all(trips[trips[:, search.WAY].argsort()], search.FINISH, ef)
+            counts += run_all(trips[trips[:, search.WAY].argsort()], search.FINISH, route.ef)
             scored, rescored = counts.tolist()
         return TopK(ids, distances, Work(scored, 0, 0, rescored), "walk")
 

@@ -11,8 +11,10 @@ from planewise.spec.hnsw.search import Index
 from planewise_numba._exact.best import NOBODY, offer, sort_heap
 from planewise_numba._hnsw.space import Prober, Scorer, measure, new_prober, point_for, query_scorer
 from planewise_numba._hnsw.walk import (
+    REACH,
     SCORED,
     STEPS_LEFT,
+    UNLIMITED,
     Links,
     Walker,
     descend,
@@ -60,6 +62,7 @@ def search(
     stages: int,
     acorn: bool,
     guard: int,
+    reach: int,
     ef: int,
     rescored: int,
     distances: np.ndarray,
@@ -83,9 +86,10 @@ def search(
 
         size = _scout(links, scorer, point, walker, wanted, guard) if acorn and guard else 1
         matching = wanted if acorn else wanted[:0]
-        walker.counters[STEPS_LEFT] = guard if guard and not acorn else -1
+        if guard and not acorn:
+            walker.counters[STEPS_LEFT], walker.counters[REACH] = guard, reach
         size = search_layer(links, scorer, point, walker, size, ef, 0, wanted, matching)
-        walker.counters[STEPS_LEFT] = -1
+        walker.counters[STEPS_LEFT] = walker.counters[REACH] = UNLIMITED
 
         count = _with_copies(
             searcher,

@@ -16,8 +16,11 @@ from planewise_numba._runtime.routine import Routine
 from planewise_numba._simd.lanes import mask_bits
 from planewise_numba._simd.language import Code, Pointer, Value, Variable
 
-EPOCH, SCORED, STEPS_LEFT = range(3)
-"""A walker's counters. A walk gives up with no steps left; a negative number never runs out."""
+EPOCH, SCORED, STEPS_LEFT, REACH = range(4)
+"""A walker's counters. A walk gives up with no steps left, and steers by no more than the
+first REACH nodes of its beam."""
+
+UNLIMITED = 1 << 62
 
 BLOCK = 16
 
@@ -78,7 +81,7 @@ def new_walker(size: int) -> Walker:
     """Return scratch space for a graph of fewer than `size` nodes."""
     return Walker(
         marks=np.zeros(size, np.uint8),
-        counters=np.array([0, 0, -1]),
+        counters=np.array([0, 0, UNLIMITED, UNLIMITED]),
         listed=np.zeros(size, bool),
         beam=new_pairs(size),
         bridges=new_pairs(size),
@@ -211,6 +214,7 @@ def search_layer(
         nodes[at], scores[at] = beam.tags[at] >> 1, beam.distances[at]
         marks[nodes[at]] = epoch
 
+    reach = min(ef, walker.counters[REACH])
     size = waiting = cursor = 0  # No node of the beam before the cursor is still to be expanded.
     while True:
         for at in range(count):
@@ -218,6 +222,8 @@ def search_layer(
             if size == ef and not before(distance, tag, beam.distances[ef - 1], beam.tags[ef - 1]):
                 continue
             if len(wanted) and not wanted[nodes[at]]:
+                if size >= reach and distance > beam.distances[reach - 1]:
+                    continue
                 _push(bridges, waiting, distance, tag)
                 waiting += 1
             else:
@@ -225,11 +231,12 @@ def search_layer(
                 cursor = min(cursor, place(walker, beam, size - 1, distance, tag))
             prefetch(list_of(links, nodes[at], layer))
 
-        while cursor < size and beam.tags[cursor] & 1:
+        steering = min(size, reach)
+        while cursor < steering and beam.tags[cursor] & 1:
             cursor += 1
-        rival = min(cursor, size - 1)
+        rival = min(cursor, steering - 1)
         if waiting and (
-            cursor == size < ef
+            cursor == size < reach
             or before(
                 bridges.distances[0], bridges.tags[0], beam.distances[rival], beam.tags[rival]
             )
@@ -237,7 +244,7 @@ def search_layer(
             node = bridges.tags[0] >> 1
             waiting -= 1
             _pop(bridges, waiting)
-        elif cursor < size:
+        elif cursor < steering:
             node = beam.tags[cursor] >> 1
             beam.tags[cursor] |= 1
         else:

@@ -82,7 +82,9 @@ def _searches_agree(backend: Backend, case: tuple[Recipe, int, int, list[Search]
 
 
 WALKS = [Search(rescore=False), Search(), Search(strategy="acorn", allowed_share=0.3)]
-GUARDED = [Search(1, 2, allowed_share=share) for share in (0.16, 0.25, 0.6)]
+GUARDED = [
+    Search(k, 2, allowed_share=share) for k, share in ((1, 0.16), (2, 0.25), (4, 0.3), (6, 0.6))
+]
 
 
 @checks(

@@ -109,8 +109,7 @@ def checked_options(
 
 def _route(options: Options, matching: int, rows: int, M0: int) -> acorn.Route:
     if options.strategy == "auto":
-        least_ef = max(3 * options.k, options.rescored)
-        return acorn.by_cost(matching, rows, least_ef, options.ef, M0)
+        return acorn.by_cost(matching, rows, options.k, options.ef, M0)
     strategy = cast(acorn.Strategy, options.strategy)
     if options.strategy == "selectivity":
         share = matching / rows if rows else 0

@@ -37,7 +37,10 @@ class Route:
     ef: int
 
     guard: int = 0
-    """If not 0, the number given to `guarded_acorn` or to `patient_postfilter`."""
+    """If not 0, the number given to `guarded_acorn` or to `thrifty_postfilter`."""
+
+    reach: int = 0
+    """For `thrifty_postfilter`: from 1 to ef."""
 
 
 def two_hops(graph: Graph, wanted: np.ndarray, node: int, layer: int) -> list[int]:
@@ -73,27 +76,30 @@ class OutOfPatience(Exception):
     """A walk has taken all the steps that it was allowed."""
 
 
-def patient_postfilter(
-    graph: Graph, target: Target, ef: int, wanted: np.ndarray, steps: int
+def thrifty_postfilter(
+    graph: Graph, target: Target, ef: int, wanted: np.ndarray, steps: int, reach: int
 ) -> list[Found]:
-    """Post-filter, or return nothing if that takes too many steps on layer 0.
+    """Walk as if for the `reach` nearest matches, and return the ef nearest of all it met.
 
-    Post-filtering never gets lost, but on its way to a filter that lies elsewhere it can
-    wade through much of the graph.
+    A walk meets many more nodes than it steps on, so its reach can be short. But on its way
+    to a filter that lies elsewhere it could wade through much of the graph. So after too
+    many steps on layer 0 it returns nothing, which leads to a scan.
     """
-    taken = count(1)
+    entries = descend(graph, graph.links, target, 0)
+    met, taken = {node for _, node in entries}, count(1)
 
     def neighbours(node: int, layer: int) -> list[int]:
         if next(taken) > steps:
             raise OutOfPatience
-        return graph.links(node, layer)
+        met.update(links := graph.links(node, layer))
+        return links
 
     try:
-        return search_layer(
-            neighbours, target, descend(graph, graph.links, target, 0), ef, 0, wanted
-        )
+        search_layer(neighbours, target, entries, reach, 0, wanted)
     except OutOfPatience:
         return []
+    recalled = Target(target.space, target.point)  # These were scored once, and count once.
+    return sorted(recalled.score(node for node in met if wanted[node]))[:ef]
 
 
 def by_selectivity(selectivity: float, postfilter_above: float, exact_below: float) -> Strategy:
@@ -103,7 +109,7 @@ def by_selectivity(selectivity: float, postfilter_above: float, exact_below: flo
     return "exact" if selectivity < exact_below else "acorn"
 
 
-def by_cost(matching: int, rows: int, least_ef: int, ef: int, M0: int) -> Route:
+def by_cost(matching: int, rows: int, k: int, ef: int, M0: int) -> Route:
     """The rule of `auto`. A filtered walk takes about ef steps and scores up to M0 at each."""
     if matching == rows:
         return Route("postfilter", ef)
@@ -111,5 +117,7 @@ def by_cost(matching: int, rows: int, least_ef: int, ef: int, M0: int) -> Route:
         return Route("exact", ef)
     if DENSE * matching <= rows:
         return Route("acorn", ef, guard=M0 // 2)
-    # A walk that keeps a share of ef matches passes about as many nodes as a plain one.
-    return Route("postfilter", min(ef, max(least_ef, ef * matching // rows)), guard=matching // M0)
+    # Reaching for the matching share of ef takes as many steps as a plain walk. The floor is
+    # for filters that are denser around the query than they are overall.
+    reach = max(ef * matching // rows, min((ef + 1) // 2, 3 * k))
+    return Route("postfilter", ef, guard=matching // M0, reach=reach)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planewise.spec.exact.order import nearest
-from planewise.spec.hnsw.acorn import Route, acorn, guarded_acorn, patient_postfilter
+from planewise.spec.hnsw.acorn import Route, acorn, guarded_acorn, thrifty_postfilter
 from planewise.spec.hnsw.graph import NOBODY, Found, Graph
 from planewise.spec.hnsw.space import Space, distances, query_point
 from planewise.spec.hnsw.walk import Target, k_nearest
@@ -66,8 +66,10 @@ def search(
     target = Target(index.space, query_point(index.space, query))
     route, hopping = request.route, request.route.strategy == "acorn"
     arguments = index.graph, target, route.ef, matches.wanted
-    if route.guard:
-        found = (guarded_acorn if hopping else patient_postfilter)(*arguments, route.guard)
+    if route.guard and hopping:
+        found = guarded_acorn(*arguments, route.guard)
+    elif route.guard:
+        found = thrifty_postfilter(*arguments, route.guard, route.reach)
     else:
         found = (acorn if hopping else k_nearest)(*arguments)
 
