@@ -4,6 +4,7 @@ import math
 import mmap
 import os
 import tempfile
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -32,3 +33,8 @@ def empty_on_disk(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 def grown(size: int, needed: int) -> int:
     """Return a new capacity. Growing by a sixteenth is amortised, and wastes little."""
     return max(needed, size + size // 16)
+
+
+def memo_bytes(memo: dict[Any, Any]) -> int:
+    """Return the memory that a backend holds in a memo, which other threads may be adding to."""
+    return sum(getattr(value, "nbytes", 0) for value in list(memo.values()))

@@ -7,9 +7,9 @@ import numpy as np
 
 from planewise import _arrays, _checks, _codec
 from planewise._allow import allowed_rows
-from planewise._memory import aligned_empty
-from planewise._results import Neighbors, Plan, padded
-from planewise.backend import Backend, RaBitQKernels, TopK
+from planewise._memory import aligned_empty, memo_bytes
+from planewise._results import Neighbors, Plan, nothing_found, padded
+from planewise.backend import Backend, RaBitQKernels
 from planewise.backend._registry import if_installed, kernels, provider, resolve
 from planewise.formats import _container
 from planewise.formats._container import Contents, PathLike, Saved
@@ -99,11 +99,10 @@ class RaBitQ:
     def info(self) -> dict[str, Any]:
         """Return the settings, the size of a code, and all the memory that is held."""
         flat, codec = self._flat, self._flat.codec
-        derived = sum(getattr(value, "nbytes", 0) for value in list(self._memo.values()))
         memory = {
             "codes": flat.codes.nbytes,
             "originals": 0 if flat.originals is None else flat.originals.nbytes,
-            "other": derived + codec.centroid.nbytes + codec.signs.nbytes,
+            "other": memo_bytes(self._memo) + codec.centroid.nbytes + codec.signs.nbytes,
         }
         return {
             "kind": "rabitq",
@@ -163,7 +162,7 @@ class RaBitQ:
         rescored = min(wanted, allowed) if rescoring else 0
         _checks.result_size(len(queries), max(k, rescored))
 
-        found = TopK(np.empty((len(queries), 0), np.int64), np.empty((len(queries), 0)))
+        found = nothing_found(len(queries))
         if allowed and len(queries):
             found = self._kernels.search(
                 flat, rows, queries, min(k, allowed), rescored, threads, self._memo

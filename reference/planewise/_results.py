@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from planewise.backend import TopK
 from planewise.spec.exact.order import NO_ID
 
 
@@ -119,6 +120,11 @@ def concatenated(parts: Sequence[Neighbors]) -> Neighbors:
         replace(parts[0].plan, **totals),
         parts[0].estimated,
     )
+
+
+def nothing_found(queries: int) -> TopK:
+    """Return the answer to a search that needs no backend, as it has no rows or no queries."""
+    return TopK(np.empty((queries, 0), np.int64), np.empty((queries, 0)))
 
 
 def padded(ids: np.ndarray, distances: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

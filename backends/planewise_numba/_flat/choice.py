@@ -6,6 +6,7 @@ import numpy as np
 
 from planewise.backend import TopK, Work
 from planewise_numba._exact.screen import MAX_DIMENSION
+from planewise_numba._runtime.jit import writable
 
 SCREEN_ROWS = 512
 """With fewer rows a screen cannot repay its setting up."""
@@ -27,8 +28,7 @@ def can_screen(rows: int, dimension: int, k: int) -> bool:
 
 def in_passes(top_k: Callable[[np.ndarray], TopK], queries: np.ndarray, k: int) -> TopK:
     """Answer queries a few thousand at a time."""
-    if not queries.flags.writeable:  # To numba, a read-only array is another type to compile.
-        queries = queries.copy()
+    queries = writable(queries)
     step = max(1, PASS_BYTES // (queries.shape[1] * queries.itemsize + 16 * k))
     if len(queries) <= step:
         return top_k(queries)

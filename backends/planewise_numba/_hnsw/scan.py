@@ -8,7 +8,7 @@ from planewise_numba._exact.best import Best, merged, new_best, offer
 from planewise_numba._flat import batch
 from planewise_numba._flat.choice import BATCH_QUERIES, can_screen
 from planewise_numba._hnsw.space import FLOATS, Prober, float_rows, measure, new_prober, point_for
-from planewise_numba._runtime.jit import address_of, kernel
+from planewise_numba._runtime.jit import address_of, kernel, writable
 from planewise_numba._runtime.threads import Chunks, share
 
 SCORED = 256
@@ -42,7 +42,7 @@ def scan(
 
 def as_bytes(queries: np.ndarray) -> np.ndarray:
     """Give queries of every type one type, so that a kernel is compiled once."""
-    return (queries if queries.flags.writeable else queries.copy()).view(np.uint8)
+    return writable(queries).view(np.uint8)
 
 
 @kernel

@@ -29,6 +29,7 @@ __all__ = [
     "prefetch",
     "trailing_zeros",
     "unchecked",
+    "writable",
 ]
 
 # Callers own every array, so there are no reference counts to keep (`_nrt`).
@@ -169,6 +170,11 @@ def prefetch(typing: Any, array: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array), generate
+
+
+def writable(array: np.ndarray) -> np.ndarray:
+    """Copy an array if it is read-only, which to numba is another type to compile."""
+    return array if array.flags.writeable else array.copy()
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from planewise._hnsw._edits import Workers
 from planewise._hnsw._settings import OVERSAMPLE, Settings
 from planewise._hnsw._state import State
 from planewise._keys import MISSING
-from planewise._results import Neighbors, Plan, padded
+from planewise._results import Neighbors, Plan, nothing_found, padded
 from planewise.backend import TopK
 from planewise.spec.exact.order import NO_ID
 from planewise.spec.hnsw import acorn
@@ -146,7 +146,7 @@ class Search:
         _checks.result_size(count, options.k)
         strategy, fallbacks = self.route.strategy, 0
         if not (request.k and count):
-            found = TopK(np.empty((count, 0), np.int64), np.empty((count, 0)))
+            found = nothing_found(count)
         elif strategy == "exact":
             found = self._scan(queries)
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from planewise import _arrays, _checks, _survey
 from planewise._allow import allowed_rows
 from planewise._groups import grouped
+from planewise._memory import memo_bytes
 from planewise._qbit import _search
 from planewise._qbit._options import Measure, element_of, refuse_outside_int8
 from planewise._qbit._store import Store
@@ -103,8 +104,7 @@ class QBit:
     @property
     def nbytes(self) -> int:
         """Bytes held: the planes, room to append, and what the backend has derived."""
-        derived = sum(getattr(value, "nbytes", 0) for value in list(self._memo.values()))
-        return self._store.planes.nbytes + derived
+        return self._store.planes.nbytes + memo_bytes(self._memo)
 
     @property
     def clickhouse_type(self) -> str:

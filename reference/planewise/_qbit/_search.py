@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from planewise._results import nothing_found
 from planewise.backend import QBitKernels, Scan, TopK, Work
 from planewise.spec.qbit.elements import FLOAT64
 from planewise.spec.qbit.reading import read
@@ -16,7 +17,7 @@ def top_k(kernels: QBitKernels, scan: Scan, queries: np.ndarray, k: int, threads
     k = min(k, scan.count)
     if k and len(queries):
         return kernels.top_k(scan, queries, k, threads)
-    return TopK(np.empty((len(queries), k), np.int64), np.empty((len(queries), k)))
+    return nothing_found(len(queries))
 
 
 def rescore(
