@@ -1,6 +1,8 @@
 """Vector search as a readable specification, with backends that return the same bits."""
 
+from planewise import stats
 from planewise._allow import Filter
+from planewise._bsi import BucketedVector, NumericIndexedVector, PositionEncoding
 from planewise._hnsw import HNSW
 from planewise._load import load
 from planewise._qbit import QBit, dequantize, quantize
@@ -14,10 +16,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HNSW",
+    "BucketedVector",
     "Filter",
     "FormatError",
     "Neighbors",
+    "NumericIndexedVector",
     "Plan",
+    "PositionEncoding",
     "QBit",
     "RaBitQ",
     "Survey",
@@ -26,4 +31,5 @@ __all__ = [
     "dequantize",
     "load",
     "quantize",
+    "stats",
 ]

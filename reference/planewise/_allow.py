@@ -8,6 +8,7 @@ import numpy as np
 from pyroaring import AbstractBitMap, AbstractBitMap64
 
 from planewise import _arrays
+from planewise._bsi._base import SlicedVector
 
 Resolved = TypeVar("Resolved")
 
@@ -61,7 +62,9 @@ def allowed_rows(allow: Any, state: object, rows: int) -> np.ndarray | None:
 
 def _mask_or_ids(allow: Any) -> np.ndarray:
     """Return booleans, or distinct int64 ids, rising. What cannot be an id matches nothing."""
-    if isinstance(allow, AbstractBitMap | AbstractBitMap64):
+    if isinstance(allow, SlicedVector):
+        allow = allow._nonzero_keys()
+    elif isinstance(allow, AbstractBitMap | AbstractBitMap64):
         allow = np.asarray(allow.to_array())
     elif isinstance(allow, set | frozenset):
         allow = list(allow)

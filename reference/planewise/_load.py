@@ -3,6 +3,7 @@
 from typing import Any
 
 from planewise import _checks
+from planewise._bsi import BucketedVector, NumericIndexedVector, PositionEncoding
 from planewise._hnsw import HNSW
 from planewise._qbit import QBit
 from planewise._rabitq import RaBitQ
@@ -11,7 +12,14 @@ from planewise.backend._registry import resolve
 from planewise.formats import FormatError, _container
 from planewise.formats._container import PathLike, Saved
 
-KINDS: dict[str, Any] = {"qbit": QBit, "hnsw": HNSW, "rabitq": RaBitQ}
+KINDS: dict[str, Any] = {
+    "qbit": QBit,
+    "hnsw": HNSW,
+    "rabitq": RaBitQ,
+    "vector": NumericIndexedVector,
+    "bucketed": BucketedVector,
+    "encoding": PositionEncoding,
+}
 
 
 def load(path: PathLike, mmap: bool = False, backend: str | Backend | None = None) -> Any:

@@ -11,6 +11,8 @@ otherwise, and may be read-only. Methods are called from several threads at once
 
 from planewise.backend._protocols import (
     Backend,
+    BSIKernels,
+    Held,
     HNSWKernels,
     QBitKernels,
     RaBitQKernels,
@@ -19,4 +21,14 @@ from planewise.backend._protocols import (
     Work,
 )
 
-__all__ = ["Backend", "HNSWKernels", "QBitKernels", "RaBitQKernels", "Scan", "TopK", "Work"]
+__all__ = [
+    "BSIKernels",
+    "Backend",
+    "HNSWKernels",
+    "Held",
+    "QBitKernels",
+    "RaBitQKernels",
+    "Scan",
+    "TopK",
+    "Work",
+]

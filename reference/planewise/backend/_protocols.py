@@ -1,10 +1,14 @@
 """One protocol a system, and the plain data that crosses it."""
 
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any, Protocol
 
 import numpy as np
 
+from planewise.spec.bsi.fixed_point import Format, Target
+from planewise.spec.bsi.pointwise import Operator, Relation
+from planewise.spec.bsi.vector import Vector
 from planewise.spec.exact.metrics import Metric
 from planewise.spec.hnsw.graph import Changes, Graph
 from planewise.spec.hnsw.search import Index, Matches, Request
@@ -189,7 +193,77 @@ class RaBitQKernels(Protocol):
         """
 
 
-SYSTEMS: dict[str, type] = {"qbit": QBitKernels, "hnsw": HNSWKernels, "rabitq": RaBitQKernels}
+class Held(Protocol):
+    """A bit-sliced vector in a backend's own form. It never changes."""
+
+    @property
+    def format(self) -> Format:
+        """The format of its values."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+
+
+class BSIKernels(Protocol):
+    """The attribute `bsi`. Each method matches its namesake in `planewise.spec.bsi`.
+
+    A backend with `hold` and `release` keeps vectors in its own form, which is what `Any`
+    stands for here: a `Held`. One without them is given the specification's `Vector`.
+    Keys are uint32. A result of more than 64 bits raises OverflowError, as `fitted` does.
+    """
+
+    def hold(self, vector: Vector, threads: int) -> Held:
+        """Convert a vector to the backend's form."""
+
+    def release(self, vector: Any, threads: int) -> Vector:
+        """Undo `hold`."""
+
+    def build(self, keys: np.ndarray, raws: np.ndarray, target: Target, threads: int) -> Held:
+        """Slice rows, in any order. The raw values are of any integer type."""
+
+    def rows(self, vector: Any, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the keys, rising, and their raw values."""
+
+    def get(self, vector: Any, keys: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether each key is present, and its raw value or 0."""
+
+    def select(self, vector: Any, other: Any, keep: bool, threads: int) -> Held:
+        """Keep only the keys that another vector has, or all but those."""
+
+    def arithmetic(
+        self, operator: Operator, a: Any | Fraction, b: Any | Fraction, target: Target, threads: int
+    ) -> Held:
+        """Combine two operands, of which at most one is a scalar."""
+
+    def compare(self, relation: Relation, a: Any, b: Any | Fraction, threads: int) -> Held:
+        """Return the mask of a relation."""
+
+    def isin(self, vector: Any, raws: np.ndarray, threads: int) -> Held:
+        """Return the mask of some raw values: distinct, rising, and of the type `rows` gives."""
+
+    def count(self, vector: Any, threads: int) -> int:
+        """Return the number of keys."""
+
+    def totals(self, vector: Any, group_bits: int, threads: int) -> list[int]:
+        """Return the sum of the raw values in each of 2^`group_bits` groups, at most 2^16."""
+
+    def dot(self, a: Any, b: Any, threads: int) -> int:
+        """Return the sum of the products of the raw values."""
+
+    def kth(self, vector: Any, rank: int, threads: int) -> int:
+        """Return a raw value by its rank, which is from 0 to the number of keys less 1."""
+
+    def distinct(self, vector: Any, threads: int) -> int:
+        """Return the number of different values."""
+
+
+SYSTEMS: dict[str, type] = {
+    "qbit": QBitKernels,
+    "hnsw": HNSWKernels,
+    "rabitq": RaBitQKernels,
+    "bsi": BSIKernels,
+}
 
 
 def operations(system: str) -> list[str]:

@@ -5,6 +5,11 @@ from typing import Any
 import numpy as np
 
 from planewise.backend._protocols import Scan, TopK, Work
+from planewise.spec.bsi import aggregates, pointwise
+from planewise.spec.bsi import vector as sliced
+from planewise.spec.bsi.fixed_point import Target
+from planewise.spec.bsi.pointwise import Operand, Operator, Relation
+from planewise.spec.bsi.vector import Vector
 from planewise.spec.hnsw import insert, repair
 from planewise.spec.hnsw import search as graph_search
 from planewise.spec.hnsw.graph import Changes, Graph
@@ -105,6 +110,54 @@ class ReferenceRaBitQ:
         return TopK(np.array(ids), np.array(distances))
 
 
+class ReferenceBSI:
+    """`BSIKernels` on the specification."""
+
+    def hold(self, vector: Vector, threads: int) -> Vector:
+        return vector
+
+    def release(self, vector: Vector, threads: int) -> Vector:
+        return vector
+
+    def build(self, keys: np.ndarray, raws: np.ndarray, target: Target, threads: int) -> Vector:
+        return sliced.build(keys, raws, target)
+
+    def rows(self, vector: Vector, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        return sliced.rows(vector)
+
+    def get(self, vector: Vector, keys: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        return sliced.get(vector, keys)
+
+    def select(self, vector: Vector, other: Vector, keep: bool, threads: int) -> Vector:
+        return sliced.select(vector, other.keys, keep)
+
+    def arithmetic(
+        self, operator: Operator, a: Operand, b: Operand, target: Target, threads: int
+    ) -> Vector:
+        return pointwise.arithmetic(operator, a, b, target)
+
+    def compare(self, relation: Relation, a: Vector, b: Operand, threads: int) -> Vector:
+        return pointwise.compare(relation, a, b)
+
+    def isin(self, vector: Vector, raws: np.ndarray, threads: int) -> Vector:
+        return pointwise.isin(vector, raws)
+
+    def count(self, vector: Vector, threads: int) -> int:
+        return len(vector.keys)
+
+    def totals(self, vector: Vector, group_bits: int, threads: int) -> list[int]:
+        return aggregates.totals(vector, group_bits)
+
+    def dot(self, a: Vector, b: Vector, threads: int) -> int:
+        return aggregates.dot(a, b)
+
+    def kth(self, vector: Vector, rank: int, threads: int) -> int:
+        return aggregates.kth(vector, rank)
+
+    def distinct(self, vector: Vector, threads: int) -> int:
+        return aggregates.distinct(vector)
+
+
 class Reference:
     """The backend that every other is compared with."""
 
@@ -113,9 +166,10 @@ class Reference:
     qbit = ReferenceQBit()
     hnsw = ReferenceHNSW()
     rabitq = ReferenceRaBitQ()
+    bsi = ReferenceBSI()
 
     def describe(self) -> str:
-        return "the specification, on numpy"
+        return "the specification, on numpy and pyroaring"
 
 
 REFERENCE = Reference()

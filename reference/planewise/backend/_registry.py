@@ -3,13 +3,14 @@
 import os
 import warnings
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import entry_points
 from types import SimpleNamespace
 from typing import Any
 
 from planewise.backend._protocols import Backend, operations
 from planewise.backend._reference import REFERENCE
+from planewise.spec.bsi.vector import Vector
 
 ENTRY_POINT_GROUP = "planewise.backends"
 ENVIRONMENT_VARIABLE = "PLANEWISE_BACKEND"
@@ -86,9 +87,23 @@ def provider(backend: Backend, system: str, operation: str) -> Backend:
 
 def kernels(backend: Backend, system: str) -> Any:
     """Return an object with every operation of a system."""
-    return SimpleNamespace(
-        **{
-            name: getattr(getattr(provider(backend, system, name), system), name)
-            for name in operations(system)
-        }
-    )
+    found = {
+        name: getattr(getattr(provider(backend, system, name), system), name)
+        for name in operations(system)
+    }
+    own = own_operations(backend, system)
+    if "hold" in own:
+        for name in found.keys() - own:
+            found[name] = partial(_converting, found[name], found["hold"], found["release"])
+    return SimpleNamespace(**found)
+
+
+def _converting(operation: Any, hold: Any, release: Any, *arguments: Any) -> Any:
+    """Run one of the reference's operations on vectors that are in a backend's own form."""
+    threads = arguments[-1]
+    result = operation(*(release(each, threads) if _is_held(each) else each for each in arguments))
+    return hold(result, threads) if isinstance(result, Vector) else result
+
+
+def _is_held(argument: object) -> bool:
+    return hasattr(argument, "format") and hasattr(argument, "nbytes")

@@ -1,0 +1,258 @@
+"""`planewise.spec.bsi.positions`, for arrays of keys at a time."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+from weakref import WeakSet
+
+import numpy as np
+
+from planewise import _arrays, _checks
+from planewise._bsi import _keyspace
+from planewise._keys import KeyIndex
+from planewise.backend import Backend
+from planewise.formats import _container
+from planewise.formats._container import Contents, PathLike, Saved
+from planewise.spec.bsi.positions import bucket_bits, buckets_of
+
+MAX_BUCKETS = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """The numbering at one moment. Keys are held as int64, whatever their type."""
+
+    counts: np.ndarray
+    """The keys in each bucket."""
+
+    index: KeyIndex = field(default_factory=KeyIndex)
+    """From a key to its address: the bucket in the top bits, then the position."""
+
+    extends: WeakSet["_Table"] = field(default_factory=WeakSet)
+    """Tables that are known to agree with this one as far as they go."""
+
+    @cached_property
+    def position_bits(self) -> int:
+        return 32 - bucket_bits(len(self.counts))
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """Every key, by bucket and then position."""
+        keys = np.empty(self.counts.sum(), np.int64)
+        for known, addresses in self.index.runs:
+            keys[self.ranks(addresses.view(np.uint32))] = known
+        return keys
+
+    def split(self, addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        wide = addresses.astype(np.int64)
+        return wide >> self.position_bits, wide & (1 << self.position_bits) - 1
+
+    def ranks(self, addresses: np.ndarray) -> np.ndarray:
+        buckets, positions = self.split(addresses)
+        return self.starts[buckets] + positions
+
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """Return each key's address as int32, or −1. Sorted keys are found much faster."""
+        order = np.argsort(keys)
+        found = np.empty(len(keys), np.int32)
+        found[order] = self.index.find(keys[order])
+        return found
+
+    def grown(self, keys: np.ndarray) -> tuple["_Table", np.ndarray]:
+        """Return a table that has these keys too, and their addresses."""
+        wide = keys.astype(np.int64)
+        order = np.argsort(wide)
+        wide = wide[order]
+        heads = np.flatnonzero(np.concatenate([[True], wide[1:] != wide[:-1]])[: len(wide)])
+        known = self.index.find(wide[heads])
+        table, new = self, known == -1
+        if new.any():
+            first_rows = np.minimum.reduceat(order, heads)[new]
+            arrives = np.zeros(len(keys), bool)
+            arrives[first_rows] = True
+            by_row = np.empty(len(keys), np.int32)
+            counts, by_row[arrives] = self._numbered(keys[arrives])
+            known[new] = by_row[first_rows]
+            table = _Table(counts, self.index.with_keys(wide[heads[new]], known[new]))
+        addresses = np.empty(len(keys), np.uint32)
+        addresses[order] = np.repeat(known.view(np.uint32), np.diff(heads, append=len(keys)))
+        return table, addresses
+
+    def _numbered(self, new_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts after distinct new keys join, and the address of each."""
+        buckets = buckets_of(new_keys, len(self.counts)).astype(np.uint16)
+        joining = np.bincount(buckets, minlength=len(self.counts))
+        counts, limit = self.counts + joining, (1 << self.position_bits) - 1
+        if counts.max() > limit:  # The last address is left free to mean "missing".
+            raise ValueError(f"bucket {counts.argmax()} would hold more than {limit:,} keys")
+        first = (np.arange(len(counts)) << self.position_bits) + self.counts
+        addresses = np.empty(len(new_keys), np.int32)
+        addresses[np.argsort(buckets, kind="stable")] = np.arange(len(new_keys)) + np.repeat(
+            first - (np.cumsum(joining) - joining), joining
+        )
+        return counts, addresses
+
+    def begins_with(self, other: "_Table") -> bool:
+        """Tell whether every key of another table has the same address here."""
+        if other not in self.extends and (other.counts <= self.counts).all():
+            shifts = np.repeat(self.starts - other.starts, other.counts)
+            if (self.keys[np.arange(len(shifts)) + shifts] == other.keys).all():
+                self.extends.add(other)
+        return other in self.extends
+
+
+class PositionEncoding:
+    """Deals keys into buckets by their hash, and numbers each bucket's as they first appear.
+
+    Args:
+        key_dtype: Any integer type. It is part of the hash, as in ClickHouse.
+        buckets: Up to 65,536.
+
+    It only grows, and a key never moves. Any number of threads may use it at once.
+    """
+
+    __module__ = "planewise"
+
+    def __init__(self, key_dtype: Any, buckets: int = 1024) -> None:
+        self._key_dtype = _keyspace.key_type(key_dtype, 64)
+        buckets = _checks.integer("buckets", buckets, 1, MAX_BUCKETS)
+        self._table = _Table(np.zeros(buckets, np.int64))
+        self._writing = threading.Lock()
+        self._is_copy = False
+
+    def __len__(self) -> int:
+        return int(self._table.counts.sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"<PositionEncoding of {len(self):,} {self.key_dtype} keys in {self.buckets} buckets>"
+        )
+
+    @property
+    def key_dtype(self) -> np.dtype:
+        """The type of the keys."""
+        return self._key_dtype
+
+    @property
+    def buckets(self) -> int:
+        """The number of buckets."""
+        return len(self._table.counts)
+
+    def info(self) -> dict[str, Any]:
+        """Return the settings, the size of the fullest bucket, and the memory that is held."""
+        table = self._table
+        memory = table.index.nbytes + (table.keys.nbytes if "keys" in vars(table) else 0)
+        return {
+            "kind": "encoding",
+            "count": len(self),
+            **self._settings(),
+            "largest_bucket": int(table.counts.max()),
+            "memory": {"total": memory},
+        }
+
+    def bucket_of(self, keys: Any) -> np.ndarray:
+        """Return the bucket of each key, known or not."""
+        keys = _keyspace.cast(_keyspace.integers("keys", keys), self.key_dtype)
+        return buckets_of(keys, self.buckets).astype(np.int64)
+
+    def encode(self, keys: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return each key's bucket and position, numbering the keys that are new."""
+        with self._admitting(_keyspace.integers("keys", keys)) as addresses:
+            return self._table.split(addresses)
+
+    def lookup(self, keys: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return each key's bucket and position, or −1 and −1 for one that is not known."""
+        known, addresses = self._find(_keyspace.integers("keys", keys))
+        places = np.full((2, len(known)), -1)
+        places[:, known] = self._table.split(addresses)
+        return places[0], places[1]
+
+    def decode(self, buckets: Any, positions: Any) -> np.ndarray:
+        """Return the keys at some places. One bucket may serve for all the positions."""
+        table = self._table
+        buckets, positions = (
+            _arrays.ids("buckets", buckets, self.buckets),
+            _arrays.ids("positions", positions),
+        )
+        if len(buckets) not in (1, len(positions)):
+            raise ValueError(f"there are {len(buckets):,} buckets for {len(positions):,} positions")
+        if (unused := positions >= table.counts[buckets]).any():
+            row = _arrays.first_row(unused)
+            raise ValueError(f"positions row {row} is {positions[row]}, which no key has")
+        return table.keys[table.starts[buckets] + positions].astype(self.key_dtype)
+
+    @contextmanager
+    def _admitting(self, keys: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the addresses of keys. The new ones stay only if the block succeeds."""
+        keys = _keyspace.cast(keys, self.key_dtype)
+        with self._writing:
+            table, addresses = self._table.grown(keys)
+            yield addresses
+            self._table = table
+
+    def _find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = _keyspace.fitting(keys, self.key_dtype)
+        found = self._table.find(keys[known].astype(np.int64))
+        known[known] = found != -1
+        return known, found[found != -1].view(np.uint32)
+
+    def _keys_at(self, addresses: np.ndarray) -> np.ndarray:
+        table = self._table
+        return table.keys[table.ranks(addresses)].astype(self.key_dtype, copy=False)
+
+    def _shared_with(self, other: "PositionEncoding") -> "PositionEncoding":
+        """Return the encoding that serves the vectors of both.
+
+        A loaded copy serves with its original while one of them has all the other's keys.
+        Two that were made apart never do: they could agree only by luck.
+        """
+        if other is self:
+            return self
+        if (self._is_copy or other._is_copy) and self._settings() == other._settings():
+            for longer, shorter in ((self, other), (other, self)):
+                if longer._table.begins_with(shorter._table):
+                    return longer
+        raise ValueError(
+            "the vectors have different encodings, so one position does not mean one key; "
+            "use b.reencode(a.encoding) first"
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `planewise.load`. An earlier file is replaced whole or not at all."""
+        _container.write(path, self._contents())
+
+    def _settings(self) -> dict[str, Any]:
+        return {"key_dtype": self.key_dtype.name, "buckets": self.buckets}
+
+    def _contents(self) -> Contents:
+        keys = self._table.keys.astype(self.key_dtype, copy=False)
+        return Contents("encoding", self._settings() | {"keys": len(keys)}, {"key": keys})
+
+    def _restore(self, saved: Saved) -> Self:
+        with saved.checking_settings():
+            header = saved.settings
+            PositionEncoding.__init__(self, header["key_dtype"], header["buckets"])
+            keys = saved.column("key", self.key_dtype, (header["keys"],))
+            saved.verify("key")
+            self.encode(keys)
+        if len(self) != len(keys):
+            raise saved.damaged("it lists a key twice")
+        self._is_copy = True
+        return self
+
+    @classmethod
+    def _from_saved(cls, saved: Saved, backend: Backend) -> Self:
+        return cls.__new__(cls)._restore(saved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"file": _container.to_bytes(self._contents())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._restore(_container.from_bytes(state["file"]))
