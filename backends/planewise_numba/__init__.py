@@ -10,7 +10,7 @@ Importing this package imports neither numba nor llvmlite.
 
 from functools import cached_property
 
-from planewise.backend import HNSWKernels, QBitKernels, RaBitQKernels
+from planewise.backend import BSIKernels, HNSWKernels, QBitKernels, RaBitQKernels
 
 __all__ = ["backend"]
 
@@ -41,6 +41,12 @@ class _Numba:
         from planewise_numba._rabitq.kernels import NumbaRaBitQ
 
         return NumbaRaBitQ()
+
+    @cached_property
+    def bsi(self) -> BSIKernels:
+        from planewise_numba._bsi.kernels import NumbaBSI
+
+        return NumbaBSI()
 
 
 backend = _Numba()

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from planewise.spec.exact.summation import LANES
+from planewise_numba._runtime.memory import aligned_empty
 
 SLACK = 512
 """Elements after the last row that a routine may scribble on."""
@@ -16,9 +17,9 @@ def pitch_of(dimension: int) -> int:
 
 def new_tile(rows: int, pitch: int, dtype: DTypeLike) -> np.ndarray:
     """Return a matrix of zeros that starts on a cache line and has `SLACK` after it."""
-    block = np.zeros(rows * pitch + SLACK + 64, dtype)
-    start = -block.ctypes.data % 64 // block.itemsize
-    return block[start : start + rows * pitch].reshape(rows, pitch)
+    block = aligned_empty((rows * pitch + SLACK,), dtype)
+    block.fill(0)
+    return block[: rows * pitch].reshape(rows, pitch)
 
 
 def tile_of_size(dimension: int, dtype: DTypeLike, size: int, multiple: int = 1) -> np.ndarray:

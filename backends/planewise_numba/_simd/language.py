@@ -122,6 +122,20 @@ class Value:
         """Return the number of set bits in each lane."""
         return self.code.intrinsic("llvm.ctpop", self.dtype, self.lanes, self)
 
+    def count_zeros(self, leading: bool) -> "Value":
+        """Return the number of clear bits at the top or the bottom of each lane."""
+        name, defined = "llvm.ctlz" if leading else "llvm.cttz", self.code.constant(0, bool)
+        return self.code.intrinsic(name, self.dtype, self.lanes, self, defined)
+
+    def equals(self, other: Operand) -> "Value":
+        """Compare lane by lane."""
+        return self._compare("==", other)
+
+    def any(self) -> "Value":
+        """Tell whether any lane is not zero."""
+        lanes = self._compare("!=", 0)
+        return self.code.intrinsic("llvm.vector.reduce.or", bool, 0, lanes) if self.lanes else lanes
+
     def sqrt(self) -> "Value":
         """Return the correctly rounded square root."""
         return self.code.intrinsic("llvm.sqrt", self.dtype, self.lanes, self)
@@ -328,15 +342,25 @@ class Code:
     ) -> Iterator[Value]:
         """Repeat the block over `range(start, stop, step)`. A function can move the stop."""
         counter = Variable(self.integer(start))
+        falling = isinstance(step, int) and step < 0
+
+        def unfinished() -> Value:
+            limit = stop() if callable(stop) else stop
+            return counter.value > limit if falling else counter.value < limit
+
+        with self.repeat_while(unfinished):
+            yield (index := counter.value)
+            counter.value = index + step
+
+    @contextmanager
+    def repeat_while(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """Repeat the block for as long as a function gives a true scalar."""
         test, body, done = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)
         self.builder.position_at_end(test)
-        index, stop = counter.value, stop() if callable(stop) else stop
-        falling = isinstance(step, int) and step < 0
-        self.builder.cbranch((index > stop if falling else index < stop).ir, body, done)
+        self.builder.cbranch(condition().ir, body, done)
         self.builder.position_at_end(body)
-        yield index
-        counter.value = index + step
+        yield
         self.builder.branch(test)
         self.builder.position_at_end(done)
 
