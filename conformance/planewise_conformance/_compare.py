@@ -3,6 +3,7 @@
 import numpy as np
 
 from planewise import Neighbors
+from planewise.spec.bsi.vector import Vector
 
 
 def same_bits(what: str, actual: np.ndarray, expected: np.ndarray) -> None:
@@ -26,3 +27,36 @@ def same_neighbors(actual: Neighbors, expected: Neighbors) -> None:
     """Raise AssertionError unless two searches found the very same."""
     same_bits("ids", actual.ids, expected.ids)
     same_bits("distances", actual.distances, expected.distances)
+
+
+def same(what: str, actual: object, expected: object) -> None:
+    """Raise AssertionError unless two plain values are equal. Of lists, it names an element."""
+    if isinstance(actual, list) and isinstance(expected, list):
+        for index, pair in enumerate(zip(actual, expected, strict=False)):
+            same(f"{what}[{index}]", *pair)
+        same(f"the length of {what}", len(actual), len(expected))
+    elif actual != expected:
+        raise AssertionError(f"{what} is {_shown(actual)}, not {_shown(expected)}")
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, Vector):
+        return f"a vector in {value.format}"
+    if isinstance(value, int | float):
+        return f"{value.hex() if isinstance(value, float) else hex(value)} ({value})"
+    return repr(value)
+
+
+def same_slices(actual: Vector, expected: Vector) -> None:
+    """Raise AssertionError with the first key that differs, in the lowest slice that does."""
+    same("the format", actual.format, expected.format)
+    same("the number of slices", len(actual.slices), len(expected.slices))
+    names = "the set of keys", *(f"slice {i}" for i in range(len(expected.slices)))
+    sets = (actual.keys, *actual.slices), (expected.keys, *expected.slices)
+    for name, ours, theirs in zip(names, *sets, strict=True):
+        if wrong := ours ^ theirs:
+            verb = "has" if wrong.min() in ours else "lacks"
+            raise AssertionError(
+                f"{name} wrongly {verb} key 0x{wrong.min():08x} ({wrong.min()}); "
+                f"{len(wrong):,} keys differ"
+            )

@@ -23,6 +23,8 @@ MODULES = (
     "_hnsw.machine",
     "_hnsw.known",
     "_rabitq",
+    "_bsi.agreement",
+    "_bsi.known",
 )
 
 

@@ -136,5 +136,7 @@ def test_the_fault_is_caught(fault):
 
 
 def test_every_operation_has_a_property_of_its_own():
-    covered = {p.operations[0] for p in properties() if p.is_drawn and len(p.operations) == 1}
+    inseparable = ("bsi.hold", "bsi.release")
+    own = [p for p in properties() if len(p.operations) == 1 or p.operations == inseparable]
+    covered = {operation for p in own if p.is_drawn for operation in p.operations}
     assert covered == {f"{system}.{name}" for system in SYSTEMS for name in operations(system)}
