@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -38,3 +39,14 @@ def load(name: str) -> Dataset:
         vectors, (_, labels) = data["vectors"], np.unique(data["categories"], return_inverse=True)
     held = np.arange(len(vectors)) % 15 == 0
     return Dataset(name, vectors[~held], vectors[held], labels[~held], labels[held])
+
+
+Rows: TypeAlias = tuple[np.ndarray, np.ndarray]
+POSITIONS = 10_000_000
+
+
+def metric_rows(seed: int, positions: int = POSITIONS) -> Rows:
+    """Return uint32 keys and values: 70% of the positions, with Pareto values up to 60,000."""
+    rng = np.random.default_rng(seed)
+    keys = np.flatnonzero(rng.random(positions, np.float32) < 0.7).astype(np.uint32)
+    return keys, np.minimum(1 + 10 * rng.pareto(1.2, len(keys)), 60_000).astype(np.uint32)

@@ -11,7 +11,20 @@ import numpy as np
 
 from planewise.spec.bsi.fixed_point import MAX_WIDTH
 from planewise_numba._bsi.tiles import HEADER, MOST_ROWS, ROW_BYTES, WORDS
+from planewise_numba._simd.lanes import ternary
 from planewise_numba._simd.language import Code, Value, Variable
+
+
+AHEAD = 8192
+"""Bytes. The hardware's own prefetcher does not look far enough ahead to fill the bus."""
+
+BAND = 4
+"""The rows of one factor that a pass over the other takes along, in registers."""
+
+
+def fetch_ahead(address: Value, row: Value | int = 0) -> None:
+    """Start to fetch a row that a later tile is likely to need."""
+    address.code.pointer(address + address.code.integer(row) * ROW_BYTES + AHEAD).prefetch()
 
 
 def load(address: Value, row: Value | int = 0) -> Value:
@@ -24,6 +37,13 @@ def store(address: Value, row: Value | int, bits: Value) -> None:
     """Write one of the rows that start at an address."""
     code = address.code
     code.pointer(address + code.integer(row) * ROW_BYTES, np.uint64)[0] = bits
+
+
+def full_adder(a: Value, b: Value, carry: Variable) -> Value:
+    """Return the sum bits, and move the carry on."""
+    total = ternary(lambda a, b, c: a ^ b ^ c, a, b, carry.value)
+    carry.value = ternary(lambda a, b, c: a & b | c & (a | b), a, b, carry.value)
+    return total
 
 
 def field(header: Value, name: str) -> Value:
@@ -94,6 +114,7 @@ class Bench:
     def tile(self, header: Value, shift: Value | int = 0) -> tuple[Value, Number]:
         """Return the keys of a tile, and its integers times 2^shift."""
         keys, rows, low, count, negative = (field(header, name) for name in HEADER.names or ())
+        fetch_ahead(keys)
         return load(keys), Number(rows, low + shift, count, negative > 0, self.no_bits)
 
     def add(self, x: Number, y: Number, subtract: bool) -> Number:
@@ -102,11 +123,11 @@ class Bench:
         carry = Variable(~self.zeros if subtract else self.zeros)
 
         def step(row: Value, a: Value, b: Value) -> None:
-            b = ~b if subtract else b
-            store(out, row, a ^ b ^ carry.value)
-            carry.value = a & b | carry.value & (a ^ b)
+            store(out, row, full_adder(a, ~b if subtract else b, carry))
 
         with self.code.loop(low, top - 1) as position:
+            fetch_ahead(x.rows, position - low)
+            fetch_ahead(y.rows, position - low)
             step(position - low, x.bit(position), y.bit(position))
         for last in (1, 0):
             step(top - low - last, x.sign(), y.sign())
@@ -140,16 +161,28 @@ class Bench:
         return replace(result, negative=x.negative)
 
     def multiply(self, x: Number, y: Number) -> Number:
+        """Each pass adds the shifted copies of y that a band of the rows of x calls for."""
         code, out, a, b = self.code, self.stretch(), self.magnitude(x), self.magnitude(y)
-        with code.loop(0, b.count) as j:
+        with code.loop(0, b.count + a.count + BAND) as j:
+            fetch_ahead(x.rows, j.min(a.count))
+            fetch_ahead(y.rows, j.min(b.count))
             store(out, j, self.zeros)
-        with code.loop(0, a.count) as i:
-            keys, carry, at = load(a.rows, i), Variable(self.zeros), out + i * ROW_BYTES
+        with code.loop(0, a.count, BAND) as i:
+            band, at = [a.bit(a.low + i + t) for t in range(BAND)], out + i * ROW_BYTES
+            carries, window = ([Variable(self.zeros) for _ in band] for _ in range(2))
+
+            def step(j: Value, next_row: Value) -> None:
+                for later, earlier in zip(window[:0:-1], window[-2::-1], strict=True):
+                    later.value = earlier.value
+                window[0].value, total = next_row, load(at, j)
+                for keys, row, carry in zip(band, window, carries, strict=True):
+                    total = full_adder(total, keys & row.value, carry)
+                store(at, j, total)
+
             with code.loop(0, b.count) as j:
-                term, so_far = keys & load(b.rows, j), load(at, j)
-                store(at, j, term ^ so_far ^ carry.value)
-                carry.value = term & so_far | carry.value & (term ^ so_far)
-            store(at, b.count, carry.value)
+                step(j, load(b.rows, j))
+            for t in range(BAND):
+                step(b.count + t, self.zeros)
         size = Number(out, a.low + b.low, a.count + b.count, self.false, self.no_bits)
         return self.signed(size, x.sign() ^ y.sign(), x.negative | y.negative)
 
@@ -164,12 +197,11 @@ class Bench:
         with code.loop(0, b.count) as j:
             divisible.value |= load(b.rows, j)
         with code.loop(steps - 1, -1, -1) as i:
-            window, borrow = remainder + i * ROW_BYTES, Variable(self.zeros)
+            window, no_borrow = remainder + i * ROW_BYTES, Variable(~self.zeros)
             with code.loop(0, b.count) as j:
                 r, d = load(window, j), load(b.rows, j)
-                store(attempt, j, r ^ d ^ borrow.value)
-                borrow.value = ~r & d | borrow.value & ~(r ^ d)
-            goes_in = (load(window, b.count) | ~borrow.value) & divisible.value
+                store(attempt, j, full_adder(r, ~d, no_borrow))
+            goes_in = (load(window, b.count) | no_borrow.value) & divisible.value
             with code.loop(0, b.count) as j:
                 store(window, j, load(attempt, j) & goes_in | load(window, j) & ~goes_in)
             store(out, i, goes_in)
@@ -185,6 +217,8 @@ class Bench:
             differ.value |= a ^ b
 
         with self.code.loop(x.low.min(y.low), x.top.max(y.top)) as position:
+            fetch_ahead(x.rows, position - x.low)
+            fetch_ahead(y.rows, position - y.low)
             step(x.bit(position), y.bit(position))
         step(y.sign(), x.sign())
         return less.value, differ.value
@@ -244,6 +278,7 @@ class Writer:
         count = (bits <= MAX_WIDTH).choose(top.value - low.value, 0)
         out = self._rows + self._used.value * ROW_BYTES
         with code.loop(0, count) as row:
+            fetch_ahead(out, row)
             store(out, row, x.bit(low.value + row) & keys)
         store(out, count, sign)
         self._used.value += count + negative.astype(np.int64)

@@ -1,10 +1,12 @@
 """Aggregates: everything here comes down to counting the ones in rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 
-from planewise_numba._bsi.circuits import Bench, Number, load, store
+from planewise_numba._bsi.circuits import BAND, Bench, Number, fetch_ahead, load, store
 from planewise_numba._bsi.tiles import HEADER, MOST_ROWS, NO_BITS, ROW_BYTES, WORDS, Tiles, new_rows
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.threads import Chunks, share
@@ -14,8 +16,8 @@ from planewise_numba._simd.language import Code, Pointer, Value, Variable
 KEYS = -1
 """Stands for the row of keys where a slice's number is wanted."""
 
-LIMB_BITS = 24
-"""A sum is returned as int64 limbs, each worth 2²⁴ of the one before. A count has 38 bits."""
+LIMB_BITS = 20
+"""A sum is returned as int64 limbs, each worth 2²⁰ of the one before. A count has 41 bits."""
 
 
 def _bench(code: Code, no_bits: Value) -> Bench:
@@ -51,14 +53,15 @@ class _Counters:
             for counters in (self.plus, self.minus):
                 store(counters, power, code.zeros(WORDS, np.uint64))
 
-    def add(self, x: Number, keys: Value | None, plus: Value, minus: Value) -> None:
-        """Count the rows of x, or their part at some keys."""
+    def add(self, x: Number, ones_in: Callable[[Value], Value], plus: Value, minus: Value) -> None:
+        """Add what a function counts in each row of x."""
 
         def count(counters: Value, row: Value) -> None:
-            bits = load(x.rows, row) if keys is None else load(x.rows, row) & keys
-            store(counters, x.low + row, load(counters, x.low + row) + bits.count_ones())
+            so_far = load(counters, x.low + row)
+            store(counters, x.low + row, so_far + ones_in(load(x.rows, row)))
 
         with self._code.loop(0, x.count) as row:
+            fetch_ahead(x.rows, row)
             count(plus, row)
         with self._code.when(x.negative):
             count(minus, x.count)
@@ -98,7 +101,7 @@ def sum_stretches(
         counters = _Counters(code, powers)
         with code.loop(bounds.to(np.int64)[stretch], bounds.to(np.int64)[stretch + 1]) as tile:
             _, x = _bench(code, no_bits).tile(headers + tile * HEADER.itemsize)
-            counters.add(x, None, counters.plus, counters.minus)
+            counters.add(x, Value.count_ones, counters.plus, counters.minus)
         counters.write(limbs.to(np.int64) + stretch * width)
 
 
@@ -130,6 +133,11 @@ def total(tiles: Tiles, threads: int) -> int:
     return summed(part, len(tiles.headers), tiles.height, threads)
 
 
+def _shared_ones(band: list[Value], row: Value) -> Value:
+    """Count the ones that a row shares with each of some rows, each worth twice the last."""
+    return reduce(Value.__add__, ((keys & row).count_ones() << t for t, keys in enumerate(band)))
+
+
 @Routine
 def dot_tiles(
     code: Code,
@@ -144,11 +152,16 @@ def dot_tiles(
     counters, bench = _Counters(code, powers), _bench(code, no_bits)
     with code.loop(start, stop) as tile:
         (_, x), (_, y) = (bench.tile(side + tile * HEADER.itemsize) for side in (a, b))
-        with code.loop(0, x.count + x.negative.astype(np.int64)) as row:
-            is_bit, shift = row < x.count, (x.low + row) * ROW_BYTES
-            plus = is_bit.choose(counters.plus, counters.minus) + shift
-            minus = is_bit.choose(counters.minus, counters.plus) + shift
-            counters.add(y, load(x.rows, row), plus, minus)
+        bits = replace(x, negative=bench.false)
+        with code.loop(x.low, x.top, BAND) as position:
+            band = [bits.bit(position + t) for t in range(BAND)]
+            for t in range(BAND):
+                fetch_ahead(x.rows, position - x.low + t)
+            at = position * ROW_BYTES
+            counters.add(y, partial(_shared_ones, band), counters.plus + at, counters.minus + at)
+        with code.when(x.negative):
+            at, signs = x.top * ROW_BYTES, partial(_shared_ones, [x.sign()])
+            counters.add(y, signs, counters.minus + at, counters.plus + at)
     counters.write(limbs.to(np.int64))
 
 

@@ -1,6 +1,7 @@
 """Moving data between lanes, and adding across them."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,3 +65,11 @@ def widened(vector: Value, lanes: int) -> Value:
 def mask_bits(mask: Value) -> Value:
     """Return up to 64 booleans as the low bits of an int64."""
     return widened(mask, 64).view(np.int64)[0]
+
+
+def ternary(function: Callable[[Any, Any, Any], Any], a: Value, b: Value, c: Value) -> Value:
+    """Apply a bitwise function to 512 bits of uint64: one instruction, where there is one."""
+    if not a.code.target.has("avx512f"):
+        return function(a, b, c)
+    table = a.code.constant(function(0xF0, 0xCC, 0xAA) & 0xFF, np.int32)
+    return a.code.intrinsic("llvm.x86.avx512.pternlog.q.512", np.uint64, 8, a, b, c, table)
