@@ -5,7 +5,7 @@ import importlib
 
 from benchmarks.data import NAMES, load
 
-SYSTEMS = ["qbit", "hnsw", "filters", "rabitq"]
+SYSTEMS = ["qbit", "hnsw", "filters", "rabitq", "bsi"]
 
 
 def main() -> None:
@@ -18,9 +18,9 @@ def main() -> None:
 
     print("| data | threads | task | peer | ours, ms | peer, ms | speed-up |")
     print("|---|--:|---|---|--:|--:|--:|")
-    for name in options.data:
+    for name in getattr(system, "DATA", options.data):
         for threads in options.threads or system.THREADS:
-            for outcome in system.races(load(name), threads):
+            for outcome in system.races(load(name) if name in NAMES else None, threads):
                 task = f"{outcome.task} ({outcome.note})" if outcome.note else outcome.task
                 ours, theirs = (float(f"{1e3 * t:.3g}") for t in (outcome.ours, outcome.theirs))
                 cells = name, threads, task, outcome.peer, f"{ours:,g}", f"{theirs:,g}"

@@ -147,8 +147,8 @@ class RaBitQ:
         """Return the k nearest of the ⌈k × oversample⌉ rows with the lowest estimates.
 
         Args:
-            allow: The only ids to return: a boolean mask, ids, a pyroaring bitmap, or a
-                `Filter` made of one.
+            allow: The only ids to return: a boolean mask, ids, a pyroaring bitmap, a
+                comparison of vectors, or a `Filter` made of one.
             oversample: By default 3.
             rescore: False returns the estimates as they are.
         """

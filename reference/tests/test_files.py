@@ -159,3 +159,17 @@ def test_saving_keeps_links_and_permissions(path):
     link.symlink_to(path)
     pw.QBit(KEPT).save(link)
     assert (link.is_symlink(), path.stat().st_mode & 0o777, len(pw.load(path))) == (True, 0o600, 3)
+
+
+def test_vectors_of_version_1_open_whole(backend):
+    keys = np.r_[-5:100, 70000:70100:3]
+    plain, bucketed, encoding = (
+        pw.load(SAVED / f"{kind}-v1.pw", backend=backend)
+        for kind in ("vector", "bucketed", "encoding")
+    )
+    assert plain.to_dict() == dict(zip(keys, keys / 4, strict=True))
+    assert (plain.integer_bits, plain.fraction_bits, plain.overflow) == (20, 2, "wrap")
+    assert bucketed.dot(pw.BucketedVector(keys * 2**40, 1, encoding)) == keys.sum()
+    assert np.array_equal(
+        encoding.lookup(keys * 2**40), pw.PositionEncoding("int64", 3).encode(keys * 2**40)
+    )

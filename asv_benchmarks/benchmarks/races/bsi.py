@@ -17,6 +17,7 @@ from .timing import Outcome, best_times
 PEERS = ("chdb", "duckdb")
 THREADS = [1]
 DATA = ["metrics"]
+CALLS = 5
 
 FORMULAS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     "(a+b).sum()": (lambda a, b: a + b, "{0}Add(a, b)"),
@@ -31,7 +32,7 @@ TASKS = (
 )
 
 
-def races(name: str, threads: int) -> Iterator[Outcome]:
+def races(data: object, threads: int) -> Iterator[Outcome]:
     import duckdb
 
     rows = {"a": metric_rows(0), "b": metric_rows(1)}
@@ -47,6 +48,7 @@ def races(name: str, threads: int) -> Iterator[Outcome]:
                 lambda formula=formula: formula(a, b).sum(),
                 partial(clickhouse.query, query),
                 *(lambda f=formula, pair=pair: f(*pair).sum() for pair in dense),
+                calls=CALLS,
             )
             yield Outcome(f"{task}, sliced", "ClickHouse", ours, sliced)
             yield Outcome(f"{task}, dense", "numpy", ours, min(plain))
@@ -65,7 +67,7 @@ def races(name: str, threads: int) -> Iterator[Outcome]:
         ):
             if database.execute(query).fetchone() != (ours(),):
                 raise AssertionError(f"DuckDB has another answer to {task}")
-            times = best_times(ours, lambda query=query: database.execute(query).fetchall())
+            times = best_times(ours, lambda query=query: database.execute(query).fetchall(), calls=CALLS)
             yield Outcome(task, "DuckDB", *times)
     yield Outcome("build", "ClickHouse", *building)
 
@@ -88,6 +90,10 @@ def _clickhouse(tables: dict[str, pa.Table], threads: int) -> Any:
                 writer.write_table(table, max_chunksize=65536)
             database.query(f"CREATE OR REPLACE TABLE {name} (k UInt32, v UInt32) ENGINE = Memory")
             database.query(f"INSERT INTO {name} SELECT k, v FROM file('{path}', Arrow)")
-    states = (f"(SELECT groupNumericIndexedVectorState(k, v) AS {n} FROM {n}) AS s{n}" for n in "ab")
-    database.query(f"CREATE OR REPLACE TABLE states ENGINE = Memory AS SELECT * FROM {', '.join(states)}")
+    states = (
+        f"(SELECT groupNumericIndexedVectorState(k, v) AS {n} FROM {n}) AS s{n}" for n in "ab"
+    )
+    database.query(
+        f"CREATE OR REPLACE TABLE states ENGINE = Memory AS SELECT * FROM {', '.join(states)}"
+    )
     return database

@@ -24,16 +24,20 @@ class Outcome:
     note: str = ""
 
 
-def best_times(*rivals: Callable[[], object], rounds: int = ROUNDS) -> list[float]:
-    """Return each rival's best time, after a round that warms it up."""
+def best_times(*rivals: Callable[[], object], rounds: int = ROUNDS, calls: int = 1) -> list[float]:
+    """Return each rival's best time, after a round that warms it up.
+
+    In each round a rival is called some times in a row, and each call is timed.
+    """
     times: list[list[float]] = [[] for _ in rivals]
     for _ in range(rounds + 1):
         for rival, record in zip(rivals, times, strict=True):
             time.sleep(PAUSE)
-            start = time.perf_counter()
-            rival()
-            record.append(time.perf_counter() - start)
-    return [min(record[1:]) for record in times]
+            for _ in range(calls):
+                start = time.perf_counter()
+                rival()
+                record.append(time.perf_counter() - start)
+    return [min(record[calls:]) for record in times]
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,13 @@
 The number of rows is known only at run time, so one routine serves every format.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planewise.spec.bsi.fixed_point import MAX_WIDTH
-from planewise_numba._bsi.tiles import HEADER, MOST_ROWS, ROW_BYTES, WORDS
+from planewise_numba._bsi.tiles import ROW_BYTES, WORDS
 from planewise_numba._simd.lanes import ternary
 from planewise_numba._simd.language import Code, Value, Variable
-
 
 AHEAD = 8192
 """Bytes. The hardware's own prefetcher does not look far enough ahead to fill the bus."""
@@ -44,24 +40,6 @@ def full_adder(a: Value, b: Value, carry: Variable) -> Value:
     total = ternary(lambda a, b, c: a ^ b ^ c, a, b, carry.value)
     carry.value = ternary(lambda a, b, c: a & b | c & (a | b), a, b, carry.value)
     return total
-
-
-def field(header: Value, name: str) -> Value:
-    """Read a field of a header, as an int64."""
-    dtype, offset = HEADER.fields[name][:2]  # type: ignore[index]
-    return header.code.pointer(header + offset, dtype)[0].astype(np.int64)
-
-
-def write_header(header: Value, **fields: Value) -> None:
-    """Write every field of a header."""
-    for name, (dtype, offset, *_) in HEADER.fields.items():  # type: ignore[union-attr]
-        header.code.pointer(header + offset, dtype)[0] = fields[name].astype(dtype)
-
-
-def keys_address(keys: Value, stored_at: Value, no_bits: Value) -> Value:
-    """Store a row of keys, and return what a header says of it."""
-    store(stored_at, 0, keys)
-    return keys.any().choose(stored_at, no_bits)
 
 
 @dataclass(frozen=True)
@@ -111,12 +89,6 @@ class Bench:
         """Return the address of space that nothing else uses."""
         return self._stretches.pop()
 
-    def tile(self, header: Value, shift: Value | int = 0) -> tuple[Value, Number]:
-        """Return the keys of a tile, and its integers times 2^shift."""
-        keys, rows, low, count, negative = (field(header, name) for name in HEADER.names or ())
-        fetch_ahead(keys)
-        return load(keys), Number(rows, low + shift, count, negative > 0, self.no_bits)
-
     def add(self, x: Number, y: Number, subtract: bool) -> Number:
         """x − y is x + ~y + 1."""
         out, low, top = self.stretch(), x.low.min(y.low), x.top.max(y.top) + 1
@@ -161,30 +133,43 @@ class Bench:
         return replace(result, negative=x.negative)
 
     def multiply(self, x: Number, y: Number) -> Number:
-        """Each pass adds the shifted copies of y that a band of the rows of x calls for."""
         code, out, a, b = self.code, self.stretch(), self.magnitude(x), self.magnitude(y)
-        with code.loop(0, b.count + a.count + BAND) as j:
-            fetch_ahead(x.rows, j.min(a.count))
-            fetch_ahead(y.rows, j.min(b.count))
+        # A factor of one row, such as a mask, only selects from the other.
+        a_selects, selects = a.count.equals(1), a.count.equals(1) | b.count.equals(1)
+        count = a.count + b.count - selects.astype(np.int64)
+        with code.when(selects):
+            keys, rows = load(a_selects.choose(a.rows, b.rows)), a_selects.choose(b.rows, a.rows)
+            with code.loop(0, count) as row:
+                fetch_ahead(rows, row)
+                store(out, row, load(rows, row) & keys)
+        with code.when(~selects):
+            self._shift_and_add(a, b, out)
+        size = Number(out, a.low + b.low, count, self.false, self.no_bits)
+        return self.signed(size, x.sign() ^ y.sign(), x.negative | y.negative)
+
+    def _shift_and_add(self, a: Number, b: Number, out: Value) -> None:
+        """Each pass adds the shifted copies of b that a band of the rows of a calls for."""
+        code = self.code
+        with code.loop(0, b.count) as j:
+            fetch_ahead(b.rows, j)
             store(out, j, self.zeros)
         with code.loop(0, a.count, BAND) as i:
             band, at = [a.bit(a.low + i + t) for t in range(BAND)], out + i * ROW_BYTES
             carries, window = ([Variable(self.zeros) for _ in band] for _ in range(2))
 
-            def step(j: Value, next_row: Value) -> None:
+            def step(j: Value, next_row: Value, total: Value) -> None:
                 for later, earlier in zip(window[:0:-1], window[-2::-1], strict=True):
                     later.value = earlier.value
-                window[0].value, total = next_row, load(at, j)
+                window[0].value = next_row
                 for keys, row, carry in zip(band, window, carries, strict=True):
                     total = full_adder(total, keys & row.value, carry)
                 store(at, j, total)
 
             with code.loop(0, b.count) as j:
-                step(j, load(b.rows, j))
+                step(j, load(b.rows, j), load(at, j))
             for t in range(BAND):
-                step(b.count + t, self.zeros)
-        size = Number(out, a.low + b.low, a.count + b.count, self.false, self.no_bits)
-        return self.signed(size, x.sign() ^ y.sign(), x.negative | y.negative)
+                fetch_ahead(a.rows, i + t)
+                step(b.count + t, self.zeros, self.zeros)
 
     def divide(self, x: Number, y: Number) -> Number:
         """Each step tries the divisor on a window of the remainder, which then slides down."""
@@ -228,65 +213,3 @@ class Bench:
         with self.code.loop(low, top + 1) as position:
             store(out, position - low, x.bit(position) & keys | y.bit(position) & ~keys)
         return Number(out, low, top - low, self.true, self.no_bits)
-
-
-class Writer:
-    """Stores tiles where `tiles.Output` says, wrapped if `width` is not 0, and trimmed."""
-
-    def __init__(self, bench: Bench, output: Value, width: Value, signed: Value) -> None:
-        code = bench.code
-        self._bench, self._width, self._signed = bench, width, signed
-        self._headers, self._keys, self._rows, self._report, self._capacity = (
-            code.pointer(output, np.int64)[i] for i in range(5)
-        )
-        self._used, self._bits, self._negative = (Variable(code.integer(0)) for _ in range(3))
-
-    @contextmanager
-    def each_tile(self, start: Value, stop: Value) -> Iterator[Value]:
-        """Repeat a block, which calls `put`, while there is room. `end` then says how far."""
-        code, self._tile = self._bench.code, Variable(start)
-        with code.repeat_while(
-            lambda: (self._tile.value < stop) & (self._used.value + MOST_ROWS <= self._capacity)
-        ):
-            yield self._tile.value
-            self._tile.value += 1
-        for i, variable in enumerate((self._used, self._bits, self._negative)):
-            code.pointer(self._report, np.int64)[i] = variable.value
-        self.end = self._tile.value
-
-    def put(self, keys: Value, x: Number) -> None:
-        """Store x at some keys. It has no bit below bit 0."""
-        bench, code, tile = self._bench, self._bench.code, self._tile.value
-        wraps, room = self._width > 0, self._width - self._signed
-        wrapped_sign = (self._signed > 0).choose(x.bit(room), bench.zeros)
-        sign = wraps.choose(wrapped_sign, x.sign()) & keys
-        # Wrapping to no sign makes the copies of the old one into bits.
-        reach = (x.sign() & keys).any().choose(room, x.top.min(room))
-        low, top = Variable(x.low), Variable(wraps.choose(reach, x.top).max(x.low))
-        with code.repeat_while(
-            lambda: (top.value > x.low) & ~(x.bit(top.value - 1) & keys ^ sign).any()
-        ):
-            top.value -= 1
-        with code.repeat_while(lambda: (low.value < top.value) & ~(x.bit(low.value) & keys).any()):
-            low.value += 1
-
-        negative = sign.any()
-        bits = (negative | (low.value < top.value)).choose(top.value, 0)
-        self._bits.value = self._bits.value.max(bits)
-        self._negative.value |= negative.astype(np.int64)
-        # A tile that is too tall is only reported: the caller raises.
-        count = (bits <= MAX_WIDTH).choose(top.value - low.value, 0)
-        out = self._rows + self._used.value * ROW_BYTES
-        with code.loop(0, count) as row:
-            fetch_ahead(out, row)
-            store(out, row, x.bit(low.value + row) & keys)
-        store(out, count, sign)
-        self._used.value += count + negative.astype(np.int64)
-        write_header(
-            self._headers + tile * HEADER.itemsize,
-            keys=keys_address(keys, self._keys + tile * ROW_BYTES, bench.no_bits),
-            rows=out,
-            low=bits - count,
-            count=count,
-            negative=negative,
-        )

@@ -6,7 +6,8 @@ from functools import partial, reduce
 
 import numpy as np
 
-from planewise_numba._bsi.circuits import BAND, Bench, Number, fetch_ahead, load, store
+from planewise_numba._bsi.circuits import BAND, Number, fetch_ahead, load, store
+from planewise_numba._bsi.storage import read_tile
 from planewise_numba._bsi.tiles import HEADER, MOST_ROWS, NO_BITS, ROW_BYTES, WORDS, Tiles, new_rows
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.threads import Chunks, share
@@ -20,18 +21,13 @@ LIMB_BITS = 20
 """A sum is returned as int64 limbs, each worth 2²⁰ of the one before. A count has 41 bits."""
 
 
-def _bench(code: Code, no_bits: Value) -> Bench:
-    return Bench(code, no_bits, no_bits, code.integer(0))
-
-
 @Routine
 def count_row(
     code: Code, count: Value, headers: Value, out: Pointer, chosen: Value, no_bits: Value
 ) -> None:
     with code.loop(0, count) as tile:
-        keys, x = _bench(code, no_bits).tile(headers + tile * HEADER.itemsize)
-        ones = fold(chosen.equals(KEYS).choose(keys, x.bit(chosen)).count_ones())
-        out.to(np.uint64)[tile] = ones
+        keys, x = read_tile(headers + tile * HEADER.itemsize, no_bits)
+        out.to(np.uint64)[tile] = fold(chosen.equals(KEYS).choose(keys, x.bit(chosen)).count_ones())
 
 
 def counts(headers: np.ndarray, chosen: int = KEYS) -> np.ndarray:
@@ -99,8 +95,11 @@ def sum_stretches(
 ) -> None:
     with code.loop(0, count) as stretch:
         counters = _Counters(code, powers)
-        with code.loop(bounds.to(np.int64)[stretch], bounds.to(np.int64)[stretch + 1]) as tile:
-            _, x = _bench(code, no_bits).tile(headers + tile * HEADER.itemsize)
+        start, stop = bounds.to(np.int64)[stretch], bounds.to(np.int64)[stretch + 1]
+        half = (stop - start + 1) >> 1
+        with code.loop(0, stop - start) as turn:  # Memory serves two streams faster than one.
+            tile = start + (turn >> 1) + (turn & 1) * half
+            _, x = read_tile(headers + tile * HEADER.itemsize, no_bits)
             counters.add(x, Value.count_ones, counters.plus, counters.minus)
         counters.write(limbs.to(np.int64) + stretch * width)
 
@@ -149,10 +148,10 @@ def dot_tiles(
     limbs: Pointer,
     no_bits: Value,
 ) -> None:
-    counters, bench = _Counters(code, powers), _bench(code, no_bits)
+    counters = _Counters(code, powers)
     with code.loop(start, stop) as tile:
-        (_, x), (_, y) = (bench.tile(side + tile * HEADER.itemsize) for side in (a, b))
-        bits = replace(x, negative=bench.false)
+        x, y = (read_tile(side + tile * HEADER.itemsize, no_bits)[1] for side in (a, b))
+        bits = replace(x, negative=code.constant(0, bool))
         with code.loop(x.low, x.top, BAND) as position:
             band = [bits.bit(position + t) for t in range(BAND)]
             for t in range(BAND):
@@ -192,14 +191,13 @@ def narrow_tiles(
 
     Return how many of them have the bit at `position` set.
     """
-    bench = _bench(code, no_bits)
-    ones, flip = Variable(bench.zeros), last_bit.equals(0).choose(~bench.zeros, bench.zeros)
+    zeros = code.zeros(WORDS, np.uint64)
+    ones, flip = Variable(zeros), last_bit.equals(0).choose(~zeros, zeros)
     with code.loop(start, stop) as tile:
-        header = headers + tile * HEADER.itemsize
+        keys, x = read_tile(headers + tile * HEADER.itemsize, no_bits)
         with code.when(last_bit.equals(KEYS)):
-            store(candidates, tile, bench.tile(header)[0])
+            store(candidates, tile, keys)
         with code.when(load(candidates, tile).any()):
-            _, x = bench.tile(header)
             with code.when(last_bit >= 0):
                 store(candidates, tile, load(candidates, tile) & (x.bit(position + 1) ^ flip))
             ones.value += (load(candidates, tile) & x.bit(position)).count_ones()

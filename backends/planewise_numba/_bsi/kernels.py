@@ -12,7 +12,7 @@ from planewise.spec.bsi.vector import Vector
 from planewise_numba._bsi import convert, counting, layout, pointwise
 from planewise_numba._bsi.pointwise import Side
 from planewise_numba._bsi.rows import read_slots
-from planewise_numba._bsi.tiles import SLOT_BITS, Layout, Tiled, Tiles, constant
+from planewise_numba._bsi.tiles import NO_BITS, SLOT_BITS, Layout, Tiled, Tiles, constant
 
 FEW_VALUES = 32
 """Up to this many, `isin` compares slices. Beyond, it is quicker to read every value."""
@@ -37,7 +37,7 @@ class NumbaBSI:
         present, slots = layout.slots_of(vector.layout, keys)
         found = np.empty(len(slots), bool)
         values: np.ndarray = np.empty(len(slots), layout.raw_type(vector))
-        read_slots()(len(slots), vector.tiles.headers, slots, found, values)
+        read_slots()(len(slots), vector.tiles.headers, slots, found, values, NO_BITS)
         raws = np.zeros(len(keys), values.dtype)
         raws[present] = values
         present[present] = found

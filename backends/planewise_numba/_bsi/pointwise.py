@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from planewise.spec.bsi.fixed_point import MAX_WIDTH, Target
-from planewise_numba._bsi.circuits import Bench, Writer, keys_address, write_header
+from planewise_numba._bsi.circuits import Bench
+from planewise_numba._bsi.storage import Writer, keys_address, read_tile, write_header
 from planewise_numba._bsi.tiles import HEADER, NO_BITS, ROW_BYTES, Tiles, new_rows, produce
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.threads import Chunks, share
@@ -50,8 +51,8 @@ def combine_tiles(
     bench = Bench(code, no_bits, scratch, room)
     writer = Writer(bench, output, width, signed)
     with writer.each_tile(start, stop) as tile:
-        a_keys, x = bench.tile(a + tile * a_step, a_shift)
-        b_keys, y = bench.tile(b + tile * b_step, b_shift)
+        a_keys, x = read_tile(a + tile * a_step, no_bits, a_shift)
+        b_keys, y = read_tile(b + tile * b_step, no_bits, b_shift)
         keys = a_keys | b_keys
         match operator:
             case "+" | "-":
@@ -114,8 +115,8 @@ def compare_tiles(
         (outcomes & bit).any().choose(~bench.zeros, bench.zeros) for bit in (1, 2, 4)
     )
     with code.loop(start, stop) as tile:
-        a_keys, x = bench.tile(a + tile * a_step, a_shift)
-        b_keys, y = bench.tile(b + tile * b_step, b_shift)
+        a_keys, x = read_tile(a + tile * a_step, no_bits, a_shift)
+        b_keys, y = read_tile(b + tile * b_step, no_bits, b_shift)
         less, differ = bench.order(x, y)
         true = (less & if_less | ~differ & if_equal | differ & ~less & if_greater) & (
             a_keys | b_keys

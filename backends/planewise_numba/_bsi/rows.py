@@ -3,9 +3,10 @@
 import numpy as np
 
 from planewise.spec.bsi.fixed_point import MAX_WIDTH, Target
-from planewise_numba._bsi.circuits import Bench, Number, Writer, field, store
+from planewise_numba._bsi.circuits import Bench, Number, store
 from planewise_numba._bsi.counting import KEYS, counts
 from planewise_numba._bsi.pointwise import wrap_arguments
+from planewise_numba._bsi.storage import Writer, read_tile
 from planewise_numba._bsi.tiles import (
     HEADER,
     NO_BITS,
@@ -114,9 +115,9 @@ def unpack_tiles(
     with_values: bool,
 ) -> None:
     """List the slots that are in the `chosen` row, and perhaps their values."""
-    bench, cells = Bench(code, no_bits, no_bits, code.integer(0)), code.scratch(SLOTS, np.uint64)
+    cells = code.scratch(SLOTS, np.uint64)
     with code.loop(start, stop) as tile:
-        keys, x = bench.tile(headers + tile * HEADER.itemsize)
+        keys, x = read_tile(headers + tile * HEADER.itemsize, no_bits)
         if with_values:
             _spread(code, x, cells)
         listed = code.scratch(WORDS, np.uint64)
@@ -177,19 +178,27 @@ def unpack(
 
 @Routine
 def read_slots(
-    code: Code, count: Value, headers: Value, slots: Pointer, present: Pointer, raws: Pointer
+    code: Code,
+    count: Value,
+    headers: Value,
+    slots: Pointer,
+    present: Pointer,
+    raws: Pointer,
+    no_bits: Value,
 ) -> None:
     """Read single int64 slots, a bit from each row."""
     with code.loop(0, count) as i:
         slot = slots.to(np.int64)[i]
-        header = headers + (slot >> SLOT_BITS) * HEADER.itemsize
-        keys, rows, low, height, negative = (field(header, name) for name in HEADER.names or ())
+        keys, x = read_tile(headers + (slot >> SLOT_BITS) * HEADER.itemsize, no_bits)
+        ends = code.scratch(2 * WORDS, np.uint64)
+        ends[0], ends[WORDS] = keys, x.sign()
 
-        def bit(address: Value) -> Value:
-            return code.pointer(address, np.int64)[slot >> 6 & WORDS - 1] >> (slot & 63) & 1
+        def bit(rows: Value, row: Value | int) -> Value:
+            words = code.pointer(rows + code.integer(row) * ROW_BYTES, np.int64)
+            return words[slot >> 6 & WORDS - 1] >> (slot & 63) & 1
 
-        sign_row = (negative > 0).choose(rows + height * ROW_BYTES, keys)
-        raw = Variable((bit(sign_row) & negative) * -1)
-        with code.loop(height - 1, -1, -1) as row:
-            raw.value = raw.value * 2 + bit(rows + row * ROW_BYTES)
-        present[i], raws.to(np.int64)[i] = bit(keys).astype(np.uint8), raw.value << low
+        raw = Variable(bit(ends.address(), 1) * -1)
+        with code.loop(x.count - 1, -1, -1) as row:
+            raw.value = raw.value * 2 + bit(x.rows, row)
+        present[i] = bit(ends.address(), 0).astype(np.uint8)
+        raws.to(np.int64)[i] = raw.value << x.low

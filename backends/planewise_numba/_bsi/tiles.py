@@ -107,7 +107,7 @@ def constant(number: Fraction) -> Tiles:
 
 @dataclass(frozen=True)
 class Output:
-    """Where a routine that makes tiles is to put them. See `circuits.Writer`."""
+    """Where a routine that makes tiles is to put them. See `storage.Writer`."""
 
     headers: np.ndarray
     keys: np.ndarray
@@ -138,7 +138,7 @@ def produce(
             while start < stop:
                 rows = new_rows(int((stop - start) * min(guess, MOST_ROWS)) + MOST_ROWS)
                 output = Output(headers, keys, rows, np.zeros(3, np.int64))
-                end, used = run(start, stop, output.arguments()), output.report[0]
+                end, used = run(start, stop, output.arguments()), int(output.report[0])
                 if used < len(rows) // 2:
                     rows = new_rows(used)
                     rows[:] = output.rows[:used]

@@ -215,8 +215,8 @@ class QBit:
         """Return the k rows that `distances` puts nearest to each query.
 
         Args:
-            allow: The only ids to return: a boolean mask, ids, a pyroaring bitmap, or a
-                `Filter` made of one.
+            allow: The only ids to return: a boolean mask, ids, a pyroaring bitmap, a
+                comparison of vectors, or a `Filter` made of one.
             oversample: Above 1, find ⌈k × oversample⌉ candidates at `precision` and
                 return the best k of them at full precision.
 

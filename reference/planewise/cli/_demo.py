@@ -3,9 +3,11 @@
 import argparse
 import tempfile
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +82,7 @@ def demo(options: argparse.Namespace) -> int:
     with tempfile.TemporaryDirectory() as folder:
         chosen = list(words).index(options.word)
         run = Demo(backend.name, words, vectors, categories, chosen, Path(folder, "index.pw"))
-        for show in (_qbit, _hnsw, _rabitq):
+        for show in (_qbit, _hnsw, _rabitq, _sliced):
             show(run)
 
     if run.different:
@@ -166,3 +168,29 @@ def _rabitq(run: Demo) -> None:
         recall, size = ours.recall(column.search(queries, K)), indexes[0].info()["bytes_per_vector"]
         lines.append((f"{bits}-bit", size, f"{recall:.2f}", f"{within:.0%}", same, run.names(ours)))
     show_table(("code", ">bytes", ">recall", ">in bound", "bits", "nearest"), lines)
+
+
+def _sliced(run: Demo) -> None:
+    print("\nNumericIndexedVector: arithmetic on bit slices, keyed by noun\n", flush=True)
+    column, ids = pw.QBit(run.vectors, backend=run.backend), np.arange(len(run.words))
+    columns = np.char.str_len(run.words), column.distances(run.query, "cosine")
+    pairs = [
+        [pw.NumericIndexedVector(ids, values, backend=name) for values in columns]
+        for name in (run.backend, "reference")
+    ]
+    formulas: dict[str, Callable[[Any, Any], Any]] = {
+        "letters": lambda letters, distance: letters,
+        "letters + distance": lambda letters, distance: letters + distance,
+        "distance / letters": lambda letters, distance: distance / letters,
+        "(distance < 0.8) * letters": lambda letters, distance: (distance < 0.8) * letters,
+    }
+    lines = []
+    for text, formula in formulas.items():
+        ours, theirs = (formula(*pair) for pair in pairs)
+        same = run.compare(*zip(ours.to_numpy(), theirs.to_numpy(), strict=True))
+        used = sum(map(bool, ours.slices()))
+        greatest = ", ".join(run.words[ours.top_k(SHOWN - 1)[0]])
+        lines.append((text, used, f"{ours.sum():,.1f}", same, greatest))
+    show_table(("vector", ">slices", ">sum", "bits", "greatest"), lines)
+    short = column.search(run.query, K, "cosine", allow=pairs[0][0] <= 4)
+    print(f"\nA comparison is a filter. The nearest with letters <= 4: {run.names(short)}.")
