@@ -98,6 +98,15 @@ class Neighbors:
         """The number of rows found for each query."""
         return (self.ids != NO_ID).sum(axis=1)
 
+    def __repr__(self) -> str:
+        (queries, k), kind = self.ids.shape, "estimated" if self.estimated else "exact"
+        head = f"<Neighbors: {queries:,} × {k:,}, {kind} distances, by {self.plan.strategy}"
+        arrays = (
+            f"{name:>11} " + np.array2string(array, precision=4, threshold=60, prefix=" " * 12)
+            for name, array in (("ids", self.ids), ("distances", self.distances))
+        )
+        return "\n".join([head, *arrays]) + ">"
+
     def recall(self, truth: "Neighbors") -> float:
         """Return the share of the ids in `truth` that these results hold too."""
         if len(truth.ids) != len(self.ids):

@@ -3,5 +3,6 @@
 Read `exact` first. It fixes the arithmetic that all systems share. Each other
 sub-package is one system and lists its own reading order.
 
-These functions trust their arguments. The classes in `planewise` check them.
+These functions trust their arguments. The classes in `planewise` check them. Calls of
+`report` only tell a listener of a step (see `trace`); a first reading can skip them.
 """

@@ -1,7 +1,8 @@
 """A bit-sliced index: a sparse vector of numbers, held as one set of keys for each bit.
 
-O'Neil and Quass, "Improved Query Performance with Variant Indexes", 1997; Rinfret, O'Neil
-and O'Neil, "Bit-Sliced Index Arithmetic", 2001; and ClickHouse's NumericIndexedVector.
+O'Neil and Quass, "Improved Query Performance with Variant Indexes", 1997; Xiong and Wang,
+"Large-Scale Metric Computation in Online Controlled Experiment Platform", arXiv 2405.08411;
+and ClickHouse's NumericIndexedVector.
 
 Reading order:
 

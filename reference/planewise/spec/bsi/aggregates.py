@@ -6,6 +6,7 @@ from pyroaring import BitMap
 
 from planewise.spec.bsi.circuits import Number
 from planewise.spec.bsi.vector import Vector, select
+from planewise.spec.trace import Counted, report
 
 KEY_BITS = 32
 
@@ -18,7 +19,11 @@ def weighted(x: Number) -> Iterator[tuple[int, BitMap]]:
 
 def total(vector: Vector) -> int:
     """Return Σ 2^i · |slice i|."""
-    return sum(weight * len(keys) for weight, keys in weighted(vector.number))
+    so_far = 0
+    for weight, keys in weighted(vector.number):
+        so_far += weight * len(keys)
+        report(Counted, weight, keys)
+    return so_far
 
 
 def totals(vector: Vector, group_bits: int) -> list[int]:

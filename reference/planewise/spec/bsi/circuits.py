@@ -12,6 +12,8 @@ from typing import TypeAlias
 
 from pyroaring import BitMap
 
+from planewise.spec.trace import Added, Compared, report
+
 Number: TypeAlias = list[BitMap]
 
 NOBODY = BitMap()
@@ -62,6 +64,7 @@ def add(x: Number, y: Number, carry: BitMap = NOBODY) -> Number:
     for i in range(max(len(x), len(y)) + 1):
         a, b = bit(x, i), bit(y, i)
         total.append(a ^ b ^ carry)
+        report(Added, i, a, b, carry, total[i])
         carry = (a & b) | (carry & (a ^ b))
     return trimmed(total)
 
@@ -120,4 +123,5 @@ def order(x: Number, y: Number) -> tuple[BitMap, BitMap]:
     for i in reversed(range(max(len(x), len(y)) - 1)):
         deciding = (bit(x, i) ^ bit(y, i)) - less - greater
         less, greater = less | (deciding & bit(y, i)), greater | (deciding & bit(x, i))
+        report(Compared, i, less, greater)
     return less, greater

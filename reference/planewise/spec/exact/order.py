@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from planewise.spec.trace import Ranked, report
+
 NAN = np.uint64(0x7FF8_0000_0000_0000).view(np.float64)
 """The only NaN that is ever reported. Processors differ in the NaNs they make."""
 
@@ -17,6 +19,7 @@ def canonical(distances: np.ndarray) -> np.ndarray:
 def nearest(ids: np.ndarray, distances: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the first k ids and their distances, padded to length k."""
     first = np.lexsort((ids, distances))[:k]  # The last key leads; numpy sorts NaN last.
+    report(Ranked, ids[first], distances[first])
     best_ids, best_distances = np.full(k, NO_ID, np.int64), np.full(k, np.inf)
     best_ids[: len(first)] = ids[first]
     best_distances[: len(first)] = distances[first]

@@ -13,6 +13,7 @@ import numpy as np
 
 from planewise.spec.hnsw.graph import Found, Graph
 from planewise.spec.hnsw.walk import Target, descend, k_nearest, search_layer
+from planewise.spec.trace import Hopped, report
 
 Strategy: TypeAlias = Literal["postfilter", "acorn", "exact"]
 
@@ -47,8 +48,9 @@ def two_hops(graph: Graph, wanted: np.ndarray, node: int, layer: int) -> list[in
     """List the neighbours, then theirs; drop those that fail the filter; keep the first few."""
     first = graph.links(node, layer)
     reached = chain(first, *(graph.links(neighbour, layer) for neighbour in first))
-    matching = dict.fromkeys(other for other in reached if wanted[other] and other != node)
-    return list(matching)[: graph.parameters.cap(layer)]
+    matching = list(dict.fromkeys(other for other in reached if wanted[other] and other != node))
+    report(Hopped, node, first, matching)
+    return matching[: graph.parameters.cap(layer)]
 
 
 def acorn(graph: Graph, target: Target, ef: int, wanted: np.ndarray) -> list[Found]:

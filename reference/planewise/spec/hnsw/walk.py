@@ -10,6 +10,7 @@ import numpy as np
 
 from planewise.spec.hnsw.graph import Found, Graph
 from planewise.spec.hnsw.space import Point, Space, distances
+from planewise.spec.trace import LayerEntered, Stepped, report
 
 Neighbours: TypeAlias = Callable[[int, int], list[int]]
 """Given a node and a layer, lists where a walk may step. Usually `Graph.links`."""
@@ -59,6 +60,7 @@ def search_layer(
                 insort(nearest, found)
                 del nearest[ef:]
 
+    report(LayerEntered, layer, entries, ef)
     for found in entries:
         meet(found)
     while candidates:
@@ -67,7 +69,9 @@ def search_layer(
             break
         fresh = [other for other in neighbours(node, layer) if other not in visited]
         visited.update(fresh)
-        for found in target.score(fresh):
+        measured = target.score(fresh)
+        report(Stepped, layer, node, measured)
+        for found in measured:
             meet(found)
     return nearest
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planewise.spec.qbit.elements import Element
+from planewise.spec.trace import PlaneRead, report
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def leading_bits(column: Column, rows: np.ndarray, precision: int) -> np.ndarray
         for bit in range(precision):
             bits = unpack(planes[bit, rows], column.stride).astype(element.word)
             words |= bits << (element.width - 1 - bit)
+            report(PlaneRead, bit + 1, bits)
         groups.append(words)
     return np.hstack(groups)
 

@@ -8,6 +8,7 @@ import numpy as np
 from planewise.spec.qbit import lloyd_max
 from planewise.spec.qbit.elements import BFLOAT16, FLOAT32, INT8, Element, cast, for_arithmetic
 from planewise.spec.qbit.planes import Column, leading_bits
+from planewise.spec.trace import RowsRead, report
 
 Fill: TypeAlias = Literal["midpoint", "zero"]
 
@@ -28,7 +29,9 @@ class Reading:
 
 def read(column: Column, rows: np.ndarray, reading: Reading) -> np.ndarray:
     """Return some rows as numbers, ready for arithmetic."""
-    return values_of(leading_bits(column, rows, reading.precision), column.element, reading)
+    values = values_of(leading_bits(column, rows, reading.precision), column.element, reading)
+    report(RowsRead, values)
+    return values
 
 
 def values_of(words: np.ndarray, element: Element, reading: Reading) -> np.ndarray:

@@ -16,6 +16,7 @@ import numpy as np
 from planewise.spec.exact.metrics import Metric, wide
 from planewise.spec.exact.summation import dot, lane_sum
 from planewise.spec.rabitq.rotation import padded_dimension, random_signs, rotate
+from planewise.spec.trace import Encoded, report
 
 STEPS = {1: 1.5958, 2: 0.9957, 3: 0.5860, 4: 0.3352, 5: 0.1881, 6: 0.1041, 7: 0.0569, 8: 0.0308}
 """By bits, the even spacing of levels that best fits a standard normal distribution.
@@ -83,6 +84,7 @@ def encode(codec: Codec, vectors: np.ndarray) -> np.ndarray:
     half, spacing = 1 << (codec.bits - 1), STEPS[codec.bits] * np.sqrt(squares / codec.size)
     steps = np.floor(abs(r) / np.where(spacing > 0, spacing, 1)[:, np.newaxis]).clip(max=half - 1)
     u = np.where(r > 0, half + steps, half - 1 - steps).astype(np.uint8)
+    report(Encoded, r, u)
 
     alignment = dot(wide(grid_point(u, codec.bits)), r)
     factors = [np.sqrt(squares), squares / np.where(alignment > 0, alignment, 1)]

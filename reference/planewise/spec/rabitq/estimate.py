@@ -17,6 +17,7 @@ from planewise.spec.exact.order import canonical
 from planewise.spec.exact.summation import dot
 from planewise.spec.rabitq.codes import Codec, comparable, factors_of, planes_of
 from planewise.spec.rabitq.rotation import rotate
+from planewise.spec.trace import Estimated, QueryRounded, report
 
 EPSILON = 1.9
 """The paper's ε₀. An error is within this many standard deviations 94% of the time."""
@@ -52,6 +53,7 @@ def prepare(codec: Codec, query: np.ndarray) -> Query:
     y = wide(rotate(query - codec.centroid, codec.signs))
     least, step = y.min(), (y.max() - y.min()) / top
     integers = np.floor((y - least) / (step or 1) + 0.5).astype(np.uint8)
+    report(QueryRounded, y, integers)
     offset = dot(wide(query), wide(codec.centroid))
     return Query(integers, least, step, float(dot(y, y)), float(offset))
 
@@ -76,6 +78,7 @@ def estimates(codec: Codec, codes: np.ndarray, query: Query) -> np.ndarray:
     z_integers = grid_product(codec, planes, query.integers)
     z_ones = grid_product(codec, planes, np.ones(codec.size, np.uint8))
     t = rescale * (query.step * z_integers + query.least * z_ones)
+    report(Estimated, t)
 
     if codec.has_offset:
         product = t + offset[0] + query.offset
