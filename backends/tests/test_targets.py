@@ -32,7 +32,6 @@ def test_conformance_on_a_lesser_processor(level):
         "NUMBA_CPU_FEATURES": ",".join(f"+{feature}" for feature in features),
         "NUMBA_BOUNDSCHECK": str(int(level == "avx2")),
         "PLANEWISE_BACKEND": "numba",
-        "PLANEWISE_EFFORT": "0.5",
     }
     command = [sys.executable, "-m", "pytest", "-xq", "--pyargs", "planewise_conformance"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)

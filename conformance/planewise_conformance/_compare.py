@@ -1,9 +1,12 @@
 """Comparing bits. There is no tolerance here."""
 
+from typing import Any
+
 import numpy as np
 
 from planewise import Neighbors
 from planewise.spec.bsi.vector import Vector
+from planewise.spec.hnsw.graph import Changes
 
 
 def same_bits(what: str, actual: np.ndarray, expected: np.ndarray) -> None:
@@ -60,3 +63,22 @@ def same_slices(actual: Vector, expected: Vector) -> None:
                 f"{name} wrongly {verb} key 0x{wrong.min():08x} ({wrong.min()}); "
                 f"{len(wrong):,} keys differ"
             )
+
+
+def same_data(what: str, actual: Any, expected: Any) -> None:
+    """Compare the bits of two results of any kind."""
+    if isinstance(expected, np.ndarray) and isinstance(actual, np.ndarray):
+        same_bits(what, actual, expected)
+    elif isinstance(expected, Vector) and isinstance(actual, Vector):
+        same_slices(actual, expected)
+    elif isinstance(expected, Changes):
+        same_data(what, vars(actual), vars(expected))
+    elif isinstance(expected, dict):
+        for name in expected:
+            same_data(name, actual[name], expected[name])
+    elif isinstance(expected, tuple | list) and isinstance(actual, tuple | list):
+        same(f"the length of {what}", len(actual), len(expected))
+        for index, pair in enumerate(zip(actual, expected, strict=True)):
+            same_data(f"{what}[{index}]", *pair)
+    else:
+        same(what, actual, expected)

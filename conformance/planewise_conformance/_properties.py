@@ -12,6 +12,7 @@ from hypothesis.stateful import run_state_machine_as_test
 from hypothesis.strategies import SearchStrategy
 
 from planewise.backend import Backend
+from planewise.backend._protocols import SYSTEMS
 from planewise.backend._registry import own_operations
 
 Check: TypeAlias = Callable[[Backend, Any], None]
@@ -25,6 +26,7 @@ MODULES = (
     "_rabitq",
     "_bsi.agreement",
     "_bsi.known",
+    "_frozen",
 )
 
 
@@ -54,21 +56,21 @@ class Property:
         parts = [operation.partition(".") for operation in self.operations]
         return ["".join(p) for p in parts if p[2] not in own_operations(backend, p[0])]
 
-    def run(self, backend: Backend, seed: int = 0, effort: float = 1, shrink: bool = True) -> None:
+    def run(self, backend: Backend, seed: int = 0, effort: float = 1) -> None:
         """Raise if the property does not hold. `effort` multiplies the number of examples."""
-        self.check_listed(backend)
         settings = hypothesis.settings(
             max_examples=max(1, round(self.examples * effort)),
             stateful_step_count=12,
-            phases=[Phase.generate, Phase.shrink] if shrink else [Phase.generate],
+            phases=[Phase.generate, Phase.shrink],
             deadline=None,
             database=None,
             derandomize=False,
             report_multiple_bugs=False,
             suppress_health_check=list(HealthCheck),
         )
-        if self.check_drawn:
+        if self.check_drawn:  # These come first, as only they can be shrunk.
             self.check_drawn(backend, seed, settings)
+        self.check_listed(backend)
 
 
 _registered: list[Property] = []
@@ -92,20 +94,23 @@ def checks(
     """
 
     def register(check: Check) -> Check:
+        def noted(backend: Backend, case: Any) -> None:
+            try:
+                check(backend, case)
+            except Exception as error:
+                error.add_note(f"Case: {case!r}")
+                raise
+
         def listed(backend: Backend) -> None:
             for case in cases() if callable(cases) else always:
-                try:
-                    check(backend, case)
-                except Exception as error:
-                    error.add_note(f"Case: {case!r}")
-                    raise
+                noted(backend, case)
 
         def drawn(backend: Backend, seed: int, settings: hypothesis.settings) -> None:
             @hypothesis.seed(seed)
             @settings
             @hypothesis.given(cast(SearchStrategy[Any], cases))
             def holds(case: Any) -> None:
-                check(backend, case)
+                noted(backend, case)
 
             holds()
 
@@ -133,7 +138,10 @@ def machine(operations: str, rules: str, examples: int) -> Callable[[Any], Any]:
 
 
 def properties() -> list[Property]:
-    """Return every property."""
+    """Return every property, by system, with the drawn ones first."""
     for module in MODULES:
         importlib.import_module(f"{__package__}.{module}")
-    return list(_registered)
+    systems = list(SYSTEMS)
+    return sorted(
+        _registered, key=lambda p: (systems.index(p.name.partition(".")[0]), not p.is_drawn, p.name)
+    )

@@ -5,11 +5,15 @@ import os
 import pytest
 
 import planewise as pw
+from planewise import _checks
 from planewise.backend._registry import ENVIRONMENT_VARIABLE, resolve
 from planewise_conformance._properties import Property, properties
+from planewise_conformance._run import PROFILES, applies, attempt
 
 SEED = int(os.environ.get("PLANEWISE_SEED", "0"))
-EFFORT = float(os.environ.get("PLANEWISE_EFFORT", "1"))
+PROFILE = _checks.option(
+    "PLANEWISE_PROFILE", os.environ.get("PLANEWISE_PROFILE", "quick"), PROFILES
+)
 NAMES = [name] if (name := os.environ.get(ENVIRONMENT_VARIABLE)) else pw.backends()
 
 
@@ -19,11 +23,12 @@ NAMES = [name] if (name := os.environ.get(ENVIRONMENT_VARIABLE)) else pw.backend
         pytest.param(name, prop, id=f"{name}-{prop.name}")
         for name in NAMES
         for prop in properties()
-        if not (name == "reference" and prop.is_drawn)  # It would be compared with itself.
+        if applies(prop, resolve(name))
     ],
 )
 def test_property(name: str, prop: Property) -> None:
     backend = resolve(name)
     if borrowed := prop.borrowed(backend):
         pytest.skip(f"{name} does not implement {', '.join(borrowed)}")
-    prop.run(backend, SEED, EFFORT)
+    if failure := attempt(prop, backend, PROFILE, SEED):
+        pytest.fail(str(failure), pytrace=False)

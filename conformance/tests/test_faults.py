@@ -1,19 +1,27 @@
 """The suite fails on backends that each make one realistic slip."""
 
+import re
 from dataclasses import replace
+from fractions import Fraction
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import pytest
+from pyroaring import BitMap
 
 from planewise.backend._protocols import SYSTEMS, operations
 from planewise.backend._reference import REFERENCE
-from planewise.spec.exact import metrics
-from planewise.spec.hnsw import acorn, insert, repair, select
+from planewise.spec.bsi import aggregates, circuits, pointwise
+from planewise.spec.bsi import vector as sliced
+from planewise.spec.exact import metrics, summation
+from planewise.spec.hnsw import acorn, insert, repair, search, select
+from planewise.spec.qbit import reading
 from planewise.spec.qbit.reading import read
 from planewise.spec.rabitq import estimate, rotation
+from planewise_conformance import run
 from planewise_conformance._properties import properties
+from planewise_conformance._run import attempt
 
 HONEST = REFERENCE.qbit
 
@@ -101,7 +109,111 @@ def little_endian_transpose(vectors, out, threads):
     out.planes[...] = out.planes[..., ::-1].copy()
 
 
+def fused(dot):
+    """Round once for each multiply and add. A product of float32s is exact in float64."""
+
+    def fused_dot(left, right):
+        if left.dtype != np.float32:
+            return dot(left, right)
+        terms = left.astype(float) * right
+        lanes = np.zeros((*terms.shape[:-1], 64), np.float32)
+        for start in range(0, terms.shape[-1], 64):
+            batch = terms[..., start : start + 64]
+            lanes[..., : batch.shape[-1]] += batch
+        return summation.lane_sum(lanes)
+
+    return fused_dot
+
+
+def always_filled(_):
+    return lambda words, element, precision: words | 1 << (element.width - 1 - precision)
+
+
+def last_thread_idle(scan, query, threads):
+    found = HONEST.distances(scan, query, threads)
+    if threads > 1 and len(found) > 1000:
+        found[len(found) // threads * threads :] = 0
+    return found
+
+
+def losing_carries(add):
+    """The last key of each block of 65,536 gets no carry."""
+    edges = BitMap([65535, 131071, 196607])
+
+    def lossy(x, y, carry=circuits.NOBODY):
+        plain = [circuits.bit(x, i) ^ circuits.bit(y, i) for i in range(max(len(x), len(y)))]
+        return add(x, y, carry) if carry else circuits.choose(edges, plain, add(x, y))
+
+    return lossy
+
+
+def flooring(shift):
+    return lambda x, places: shift(x, places) if places >= 0 else x[-places:] or [x[-1]]
+
+
+def full_blocks_vanish(multiply):
+    def lossy(x, y):
+        both = circuits.nonzero(x) & circuits.nonzero(y)
+        blocks = (BitMap(range(start, start + 65536)) for start in (0, 65536, 131072))
+        return circuits.only(
+            multiply(x, y), both - BitMap().union(*(b for b in blocks if b <= both))
+        )
+
+    return lossy
+
+
+def unsigned_order(order):
+    return lambda x, y: order(
+        *([*(circuits.bit(n, i) for i in range(130)), BitMap()] for n in (x, y))
+    )
+
+
+def shared_keys_only(_):
+    return lambda a, b: BitMap.intersection(
+        *(v.keys for v in (a, a, b, b) if not isinstance(v, Fraction))
+    )
+
+
+def last_row_wins(keys, raws, target, threads):
+    keys, last = np.unique(keys[::-1], return_index=True)
+    return sliced.build(keys, raws[::-1][last], target)
+
+
+def without_zeros(keys, raws, target, threads):
+    return sliced.build(keys[raws != 0], raws[raws != 0], target)
+
+
 FAULTS = {
+    "fused multiply-add": patched("qbit", "distances", metrics, "dot", fused),
+    "32 lanes": patched("qbit", "distances", summation, "LANES", lambda _: 32),
+    "a negative zero": patched("qbit", "distances", metrics, "canonical", lambda _: lambda d: d),
+    "no second try at extreme sizes": patched(
+        "qbit", "distances", metrics, "is_safe", lambda _: lambda sums: np.ones(sums.shape, bool)
+    ),
+    "a filled zero": patched("qbit", "distances", reading, "to_midpoint", always_filled),
+    "rows left over by the threads": faulty(distances=last_thread_idle),
+    "copies forgotten": patched(
+        "hnsw",
+        "search",
+        search,
+        "with_copies",
+        lambda _: lambda index, matches, found: (f for f in found if matches.rows[f[1]]),
+    ),
+    "a lost carry at a block edge": patched("bsi", "arithmetic", circuits, "add", losing_carries),
+    "truncation toward minus infinity": patched("bsi", "arithmetic", pointwise, "shift", flooring),
+    "a full block that vanishes": patched(
+        "bsi", "arithmetic", circuits, "multiply", full_blocks_vanish
+    ),
+    "a sign compared as a bit": patched("bsi", "compare", circuits, "order", unsigned_order),
+    "absent keys not compared": patched("bsi", "compare", pointwise, "keys_of", shared_keys_only),
+    "repeated keys overwrite": faulty("bsi", build=last_row_wins),
+    "zeros not stored": faulty("bsi", build=without_zeros),
+    "a sum in floats": patched(
+        "bsi", "totals", aggregates, "total", lambda f: lambda v: int(float(f(v)))
+    ),
+    "a dot product in 64 bits": faulty(
+        "bsi", dot=lambda a, b, threads: (aggregates.dot(a, b) + 2**63) % 2**64 - 2**63
+    ),
     "another summation order": with_rows(lambda rows, query: (rows[:, ::-1], query[::-1])),
     "sums in float64": with_rows(lambda rows, query: (rows.astype(float), query.astype(float))),
     "flushed subnormals": with_rows(flushed),
@@ -125,14 +237,49 @@ FAULTS = {
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("fault", FAULTS)
-def test_the_fault_is_caught(fault):
-    def run_all():
-        for prop in properties():
-            if prop.is_drawn and not prop.borrowed(FAULTS[fault]):
-                prop.run(FAULTS[fault], effort=0.2, shrink=False)
+def test_the_quick_profile_catches_the_fault(fault):
+    """The cases that it always tries are enough, so no seed can miss it."""
+    backend = FAULTS[fault]
+    own = [prop for prop in properties() if prop.is_drawn and not prop.borrowed(backend)]
+    undrawn = (replace(prop, check_drawn=None) for prop in own)
+    failure = next(filter(None, (attempt(prop, backend, "quick", 0) for prop in undrawn)))
+    assert re.search(
+        r"is -?0x[0-9a-f]+ .* not -?0x|wrongly .* key 0x|^the format is", failure.error
+    )
 
-    with pytest.raises(AssertionError, match=r"is 0x[0-9a-f]+ .* not 0x"):
-        run_all()
+
+def test_a_backend_with_no_slip_passes_the_same_trial():
+    backend = patched("bsi", "arithmetic", circuits, "add", lambda add: add)
+    assert run(backend).passed
+
+
+def test_a_failure_says_what_differs_where_and_how_to_repeat_it():
+    report = run(FAULTS["zeros not stored"], seed=3, only=["bsi"])
+    assert not report.passed
+    assert (report.operations["bsi.build"], report.operations["bsi.dot"]) == (
+        "failed",
+        "not implemented",
+    )
+    text = str(report.failures[0])
+    for part in (
+        "the set of keys wrongly lacks key 0x",
+        "B2 (keys and slices)",
+        "input   (Rows(keys=",
+        "keys = uint32[",
+        "planewise conformance faulty --profile quick --seed 3 --only bsi.build_agrees",
+    ):
+        assert part in text
+
+
+def test_an_exception_in_a_backend_is_a_failure():
+    (failure, _) = run(faulty("bsi", count=lambda vector, threads: 1 // 0)).failures
+    assert "ZeroDivisionError" in failure.error
+    assert "test_faults.py" in failure.error
+
+
+def test_borrowing_the_reference_passes_nothing():
+    report = run(SimpleNamespace(name="borrower", qbit=REFERENCE.qbit))
+    assert (report.passed, set(report.operations.values())) == (False, {"not implemented"})
 
 
 def test_every_operation_has_a_property_of_its_own():

@@ -15,13 +15,14 @@ from planewise.spec.bsi.fixed_point import Target
 from planewise.spec.bsi.pointwise import Operator, Relation
 from planewise.spec.bsi.vector import Vector
 from planewise_conformance._bsi.cases import FORMATS, LARGE, MIXED, ROWS, SCALARS, TARGETS, Rows
-from planewise_conformance._compare import same, same_bits, same_slices
+from planewise_conformance._compare import same_data, same_slices
 from planewise_conformance._properties import checks
 
 THREADS = 3
 OPERATORS, RELATIONS = get_args(Operator), get_args(Relation)
 GROW = Target(FORMATS[0], wrap=False)
 BOTH = [*LARGE, *MIXED]
+HUGE = Rows("thinning", "any size", FORMATS[2])
 RAW_TYPES = [f"{kind}{size}" for kind in "iu" for size in (8, 4, 2, 1)]
 
 
@@ -42,13 +43,7 @@ def _agree(backend: Backend, operation: str, *arguments: Any) -> None:
         return run.release(result, THREADS) if hasattr(result, "format") else result
 
     actual, expected = (outcome(kernels(each, "bsi")) for each in (backend, resolve("reference")))
-    if isinstance(actual, Vector) and isinstance(expected, Vector):
-        same_slices(actual, expected)
-    elif isinstance(expected, tuple):
-        for number, pair in enumerate(zip(actual, expected, strict=True)):
-            same_bits(f"array {number}", *pair)
-    else:
-        same("the result", actual, expected)
+    same_data("the result", actual, expected)
 
 
 def _property(
@@ -107,13 +102,13 @@ def kth_agrees(backend: Backend, case: tuple[Rows, float]) -> None:
 _property("rows", "B2", st.tuples(ROWS), 40, [(rows,) for rows in BOTH])
 _property("count", "B2", st.tuples(ROWS), 20, [(rows,) for rows in BOTH])
 _property("distinct", "B7", st.tuples(ROWS), 30, [(rows,) for rows in BOTH])
-_property("dot", "B7", st.tuples(ROWS, ROWS), 80, [LARGE, MIXED])
+_property("dot", "B7", st.tuples(ROWS, ROWS), 80, [LARGE, MIXED, (HUGE, HUGE)])
 _property(
     "totals",
     "B7",
     st.tuples(ROWS, st.sampled_from([0, 1, 10])),
     60,
-    [*((rows, 0) for rows in BOTH), (MIXED[0], 16)],
+    [*((rows, 0) for rows in BOTH), (MIXED[0], 16), (HUGE, 0)],
 )
 _property(
     "select",
@@ -142,6 +137,6 @@ _property(
     [
         (operator, *pair, GROW)
         for operator in OPERATORS
-        for pair in (LARGE, MIXED, (MIXED[0], Fraction(-11, 4)))
+        for pair in (LARGE, MIXED, (MIXED[0], Fraction(-11, 4)), (LARGE[0], Fraction(3)))
     ],
 )

@@ -35,7 +35,7 @@ VALUES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "small": lambda rng, count: rng.integers(-3, 8, count),
     "zeros": lambda rng, count: np.zeros(count, int),
     "ones": lambda rng, count: np.ones(count, int),
-    "long tail": lambda rng, count: np.minimum(rng.pareto(1.2, count) * 10, 6e4).astype(int),
+    "long tail": lambda rng, count: np.minimum(1 + rng.pareto(1.2, count) * 10, 6e4).astype(int),
     "round": lambda rng, count: rng.integers(-2, 3, count) << 24,
     "all ones": lambda rng, count: (1 << rng.integers(0, 31, count)) - 1,
     "any size": lambda rng, count: _wide(rng, count) >> rng.integers(0, 64, count),

@@ -31,6 +31,7 @@ WIDE = Recipe({**SMALL, "dim": 2048, "batch_size": 64}, "clustered")
 """Heavy enough for a backend to use threads, and to reorder its work for the cache."""
 
 TIED = Recipe({**SMALL, "dim": 66, "ef_construction": 40, "batch_size": 16}, "shuffled")
+COPIES = Recipe({**SMALL, "dim": 2}, "ties")
 FLAT = Recipe({**SMALL, "dim": 2, "M": 6, "keep_pruned": True}, "normal")
 
 
@@ -101,6 +102,7 @@ GUARDED = [
         *((recipe, 80, 3, WALKS) for recipe in EVERY_SPACE),
         (WIDE, 100, 40, [Search(threads=3)]),
         (TIED, 200, 5, WALKS),
+        (COPIES, 200, 5, WALKS),
         (FLAT, 800, 30, GUARDED),
     ],
 )

@@ -16,8 +16,17 @@ MANY = st.sampled_from([1024, 2048]) | st.integers(600, 2500)
 ONE = st.just(1)
 HARD = ("collinear", "shuffled", "near_ties", "ties", "far_away", "uneven")
 
+PATTERNS = [Data(dtype, "bits", 1100, 1, 200, 200, 0) for dtype in ELEMENTS]
+SPECIAL = grid(["float32"], ["special"], 12, 2)
+LONG = Case(Data("float32", "normal", 4099, 1, 130, 130, 0), {}, 10, None, 1, 3)
+CUT = [
+    Case(Data(dtype, "pixels", 40, 1, 130, 130, 0), {"precision": precision}, 10, None, 1, 1)
+    for dtype, element in ELEMENTS.items()
+    for precision in (1, 5, element.width - 1)
+]
 
-@checks("qbit.transpose", "Q2 E6", data(FEW | MANY, ONE, ("bits",)))
+
+@checks("qbit.transpose", "Q2 E6", data(FEW | MANY, ONE, ("bits",)), always=PATTERNS)
 def planes_agree(backend: Backend, recipe: Data) -> None:
     """Also when rows are appended to rows that are there, on several threads."""
     rows, _ = recipe.make()
@@ -29,7 +38,7 @@ def planes_agree(backend: Backend, recipe: Data) -> None:
         same_bits(f"plane({n})", ours.plane(n), theirs.plane(n))
 
 
-@checks("qbit.untranspose", "Q2", data(FEW | MANY, ONE, ("bits",)))
+@checks("qbit.untranspose", "Q2", data(FEW | MANY, ONE, ("bits",)), always=PATTERNS)
 def round_trip_is_lossless(backend: Backend, recipe: Data) -> None:
     rows, _ = recipe.make()
     column = pw.QBit.from_native(recipe.column(rows, "reference").to_native(), backend)
@@ -43,7 +52,7 @@ def round_trip_is_lossless(backend: Backend, recipe: Data) -> None:
     "E1 E2 E3 E4 Q3",
     cases(data(FEW | FEW | MANY, ONE)),
     300,
-    grid(ELEMENTS, FAMILIES, 40, 1),
+    [*grid(ELEMENTS, FAMILIES, 40, 1), *CUT, LONG],
 )
 def distances_agree(backend: Backend, case: Case) -> None:
     rows, (query,) = case.data.make()
@@ -54,7 +63,7 @@ def distances_agree(backend: Backend, case: Case) -> None:
     same_bits("distances", ours, theirs)
 
 
-@checks("qbit.top_k", "E3 Q6", cases(data(FEW, st.integers(0, 3))), examples=200)
+@checks("qbit.top_k", "E3 Q6", cases(data(FEW, st.integers(0, 3))), 200, SPECIAL)
 def small_searches_agree(backend: Backend, case: Case) -> None:
     _searches_agree(backend, case)
 
@@ -80,7 +89,7 @@ def near_ties_survive_screening(backend: Backend, case: Case) -> None:
     _searches_agree(backend, case)
 
 
-@checks("qbit.top_k", "E7", cases(data(MANY, ONE, least_stride=32)), examples=30)
+@checks("qbit.top_k", "E7", cases(data(MANY, ONE, least_stride=32)), 30, [LONG])
 def searches_see_appended_rows(backend: Backend, case: Case) -> None:
     """Whatever a backend derived from the earlier rows must not hide the later ones."""
     rows, queries = case.data.make()

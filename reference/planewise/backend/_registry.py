@@ -76,13 +76,14 @@ def if_installed(name: str) -> str | None:
 
 def own_operations(backend: Backend, system: str) -> list[str]:
     """Return the operations of a system that the backend implements itself."""
-    own = getattr(backend, system, None)
-    return [name for name in operations(system) if hasattr(own, name)]
+    return [name for name in operations(system) if provider(backend, system, name) is backend]
 
 
 def provider(backend: Backend, system: str, operation: str) -> Backend:
     """Return the backend that really runs an operation."""
-    return backend if hasattr(getattr(backend, system, None), operation) else REFERENCE
+    method = getattr(getattr(backend, system, None), operation, None)
+    original = getattr(type(getattr(REFERENCE, system)), operation)
+    return REFERENCE if method is None or getattr(method, "__func__", None) is original else backend
 
 
 def kernels(backend: Backend, system: str) -> Any:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 import planewise
-from planewise.cli import _build, _demo, _inspect, _search
+from planewise.cli import _build, _conformance, _demo, _inspect, _search, _trace
 
 __all__ = ["main"]
 
@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="planewise", description=planewise.__doc__)
     parser.add_argument("--version", action="version", version=planewise.__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (_demo, _inspect, _build, _search):
+    for module in (_demo, _inspect, _build, _search, _trace, _conformance):
         module.register(commands)
     options = parser.parse_args(arguments)
     try:
@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, perhaps `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except (OSError, ValueError, TypeError, OverflowError, MemoryError) as error:
+    except (OSError, ValueError, TypeError, OverflowError, MemoryError, ImportError) as error:
         print(f"planewise: error: {_one_line(error)}", file=sys.stderr)
         return FAILED
     except KeyboardInterrupt:

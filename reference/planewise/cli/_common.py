@@ -33,15 +33,18 @@ def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 @contextmanager
-def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Show a bar on a terminal, and yield the function that tells it how much is done."""
+def progress(label: str, total: int | None) -> Iterator[Callable[..., None]]:
+    """Show a bar on a terminal, and yield the function that tells it how much is done.
+
+    That takes the total too, if it is not known at first.
+    """
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task(label, total=total)
-        yield lambda done: bar.update(task, completed=done)
+        yield lambda done, total=total: bar.update(task, completed=done, total=total)
 
 
 def batches(label: str, rows: np.ndarray, size: int) -> Iterator[tuple[int, np.ndarray]]:
