@@ -1,6 +1,9 @@
-"""A wheel and a git URL work outside the checkout."""
+"""A wheel, a git URL and plugins work outside the checkout."""
 
+import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import venv
@@ -11,7 +14,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("install")]
 
 
 def run(*command, **options):
@@ -20,24 +23,53 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_installed_demo_runs(source, tmp_path):
-    if source == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, ROOT)
-        (requirement,) = tmp_path.glob("*.whl")
-        with zipfile.ZipFile(requirement) as wheel:
-            folders = {
-                name.partition("/")[0] for name in wheel.namelist() if "dist-info" not in name
-            }
-        assert folders == {"planewise", "planewise_numba", "planewise_conformance"}
-    elif (ROOT / ".git").exists():
-        requirement = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("this is not a git checkout")
+def environment_in(folder):
+    """Make a virtual environment, and return a function that runs its programs."""
+    venv.create(folder / "env", with_pip=True)
+    scripts = folder / "env" / ("Scripts" if os.name == "nt" else "bin")
+    variables = {**os.environ, "PLANEWISE_CACHE_DIR": str(folder / "cache")}
+    return lambda program, *arguments, **more: run(
+        scripts / program, *arguments, cwd=folder, env=variables | more
+    )
 
-    venv.create(tmp_path / "env", with_pip=True)
-    scripts = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin")
-    run(scripts / "pip", "install", requirement, cwd=tmp_path)
-    environment = {**os.environ, "PLANEWISE_CACHE_DIR": str(tmp_path / "cache")}
-    output = run(scripts / "planewise", "demo", cwd=tmp_path, env=environment)
-    assert "numba equals the reference, bit for bit" in output
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", folder, ROOT)
+    (wheel,) = folder.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        packages = {
+            name.partition("/")[0] for name in archive.namelist() if "dist-info" not in name
+        }
+    assert packages == {"planewise", "planewise_numba", "planewise_conformance"}
+    inside = environment_in(folder)
+    inside("pip", "install", f"{wheel}[conformance]")
+    return inside
+
+
+def test_the_demo_runs_from_a_git_url_with_no_extra(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    inside = environment_in(tmp_path)
+    inside("pip", "install", f"git+{ROOT.as_uri()}")
+    assert "numba equals the reference, bit for bit" in inside("planewise", "demo")
+
+
+def test_the_example_backend_conforms(installed, tmp_path):
+    installed("pip", "install", shutil.copytree(ROOT / "backends/example", tmp_path / "example"))
+    verdicts = json.loads(installed("planewise", "conformance", "example", "--json"))["operations"]
+    for operation, verdict in verdicts.items():
+        assert verdict == ("passed" if operation.startswith("bsi.") else "not implemented")
+
+
+def test_the_guide_leads_from_an_empty_folder_to_a_green_report(installed, tmp_path):
+    guide = (ROOT / "docs/backends.md").read_text(encoding="utf-8")
+    for name, content in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", guide, re.DOTALL):
+        (tmp_path / name).write_text(content, encoding="utf-8")
+    installed("pip", "install", tmp_path)
+    verdict = installed("planewise", "conformance", "mine").splitlines()[-1]
+    assert verdict in guide
+    assert "conforms" in verdict
+    summary = installed("pytest", "--pyargs", "planewise_conformance", PLANEWISE_BACKEND="mine")
+    assert "2 passed" in summary
