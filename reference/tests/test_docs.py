@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -46,3 +47,8 @@ def test_links_lead_somewhere_and_no_python_escapes_the_tests(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text_of(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
     assert "```python" not in text_of(page)
+
+
+def test_the_api_page_is_that_of_the_docstrings():
+    page = runpy.run_path(ROOT / "docs/tools/make_api.py")["page"]()
+    assert text_of(ROOT / "docs/api.md") == page, "run docs/tools/make_api.py"

@@ -67,7 +67,9 @@ def races(data: object, threads: int) -> Iterator[Outcome]:
         ):
             if database.execute(query).fetchone() != (ours(),):
                 raise AssertionError(f"DuckDB has another answer to {task}")
-            times = best_times(ours, lambda query=query: database.execute(query).fetchall(), calls=CALLS)
+            times = best_times(
+                ours, lambda query=query: database.execute(query).fetchall(), calls=CALLS
+            )
             yield Outcome(task, "DuckDB", *times)
     yield Outcome("build", "ClickHouse", *building)
 

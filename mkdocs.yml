@@ -1,0 +1,39 @@
+site_name: planewise
+theme:
+  name: readthedocs
+  highlightjs: false
+strict: true
+exclude_docs: tools/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Chapters:
+      - chapters/exactness.md
+      - chapters/qbit.md
+      - chapters/hnsw.md
+      - chapters/acorn.md
+      - chapters/rabitq.md
+      - chapters/bsi.md
+  - Guides:
+      - choosing.md
+      - qbit.md
+      - hnsw.md
+      - filtering.md
+      - rabitq.md
+      - vectors.md
+      - experiments.md
+      - clickhouse.md
+  - Reference:
+      - api.md
+      - command-line.md
+      - file-format.md
+      - limits.md
+      - performance.md
+  - Inside:
+      - architecture.md
+      - backends.md
+      - screening.md
