@@ -11,6 +11,7 @@ from planewise._results import Neighbors, Plan
 from planewise._survey import Survey, SurveyLine
 from planewise.backend._registry import backends
 from planewise.formats import FormatError
+from planewise.formats._readers import Reader, Vectors, read_table
 
 __version__ = "0.1.0"
 
@@ -25,11 +26,14 @@ __all__ = [
     "PositionEncoding",
     "QBit",
     "RaBitQ",
+    "Reader",
     "Survey",
     "SurveyLine",
+    "Vectors",
     "backends",
     "dequantize",
     "load",
     "quantize",
+    "read_table",
     "stats",
 ]

@@ -7,12 +7,12 @@ import numpy as np
 
 from planewise import _arrays, _checks, _codec
 from planewise._allow import allowed_rows
+from planewise._indexes import Index
 from planewise._memory import aligned_empty, memo_bytes
 from planewise._results import Neighbors, Plan, nothing_found, padded
 from planewise.backend import Backend, RaBitQKernels
-from planewise.backend._registry import if_installed, kernels, provider, resolve
-from planewise.formats import _container
-from planewise.formats._container import Contents, PathLike, Saved
+from planewise.backend._registry import kernels, provider, resolve
+from planewise.formats._container import Contents, Saved
 from planewise.spec.rabitq.codes import Codec, centroid_of
 from planewise.spec.rabitq.estimate import error_bounds, prepare
 from planewise.spec.rabitq.search import Flat
@@ -21,7 +21,7 @@ BLOCK_ELEMENTS = 1 << 22
 """Input is checked and coded this many elements at a time, which bounds the copies."""
 
 
-class RaBitQ:
+class RaBitQ(Index):
     """A flat index that scans short codes, then rescores the most promising rows exactly.
 
     Args:
@@ -90,11 +90,6 @@ class RaBitQ:
     def metric(self) -> str:
         """The name of the metric."""
         return self._flat.codec.metric
-
-    @property
-    def backend(self) -> str:
-        """The name of the backend in use."""
-        return self._backend.name
 
     def info(self) -> dict[str, Any]:
         """Return the settings, the size of a code, and all the memory that is held."""
@@ -179,11 +174,7 @@ class RaBitQ:
         )
         return Neighbors(*padded(found.ids, found.distances, k), plan, not rescoring)
 
-    def save(self, path: PathLike) -> None:
-        """Write a file for `planewise.load`. An earlier file is replaced whole or not at all."""
-        _container.write(path, self._contents())
-
-    def _contents(self) -> Contents:
+    def _with_contents(self, use: Any) -> Any:
         flat = self._flat
         header = {
             **self._settings(),
@@ -191,7 +182,7 @@ class RaBitQ:
             "centroid": _codec.centroid_text(flat.codec.centroid),
         }
         originals = {} if flat.originals is None else {"original": flat.originals.view(np.uint8)}
-        return Contents("rabitq", header, {"code": flat.codes, **originals})
+        return use(Contents("rabitq", header, {"code": flat.codes, **originals}))
 
     def _restore(self, saved: Saved, backend: str | Backend | None) -> Self:
         with saved.checking_settings():
@@ -221,16 +212,6 @@ class RaBitQ:
         originals = column("original", 4 * dimension).view(np.float32) if keep else None
         self._flat = Flat(codec, column("code", codec.code_bytes), originals)
         return self
-
-    @classmethod
-    def _from_saved(cls, saved: Saved, backend: Backend) -> Self:
-        return cls.__new__(cls)._restore(saved, backend)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"file": _container.to_bytes(self._contents()), "backend": self.backend}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._restore(_container.from_bytes(state["file"]), if_installed(state["backend"]))
 
 
 def _floats(name: str, vectors: np.ndarray, metric: Any, first_row: int = 0) -> np.ndarray:

@@ -9,6 +9,9 @@ import numpy as np
 from planewise.backend import TopK
 from planewise.spec.exact.order import NO_ID
 
+COUNTERS = ("scored", "rescored", "fallbacks", "bytes_read", "bytes_prepared")
+"""The fields of a plan that add up over searches."""
+
 
 @dataclass(slots=True, kw_only=True)
 class Plan:
@@ -120,8 +123,7 @@ class Neighbors:
 def concatenated(parts: Sequence[Neighbors]) -> Neighbors:
     """Join the results of one search that was made in batches of queries."""
     totals: dict[str, Any] = {
-        name: sum(getattr(part.plan, name) for part in parts)
-        for name in ("queries", "scored", "rescored", "fallbacks", "bytes_read", "bytes_prepared")
+        name: sum(getattr(part.plan, name) for part in parts) for name in ("queries", *COUNTERS)
     }
     return Neighbors(
         np.vstack([part.ids for part in parts]),

@@ -1,7 +1,10 @@
 """The `planewise` command."""
 
 import json
+import re
 import shlex
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ import pytest
 import planewise as pw
 from planewise.backend._registry import resolve
 from planewise.cli import main
+from planewise.formats._readers import _arrays
 
 
 @pytest.fixture
@@ -65,7 +69,7 @@ def test_a_terminal_gets_a_progress_bar(run, monkeypatch, capsys):
         ("info missing.pw", "missing.pw: No such file"),
         ("info rows.npy", "not a planewise file"),
         ("info .", "directory"),
-        ("build qbit rows.pw out.pw", "not a .npy file"),
+        ("build qbit rows.pw out.pw", "saved planewise object"),
         ("build qbit cut.npy out.pw", "cut.npy is damaged"),
         ("build qbit one.npy out.pw", "one.npy must have the shape"),
         ("build qbit rows.npy rows.npy", "is the input"),
@@ -125,3 +129,61 @@ def test_rabitq_matches_the_library(run, words):
     report = json.loads(run("search r.pw --queries one.npy --json"))
     expected = pw.RaBitQ(words, bits=2).search(words[5], 10, rescore=False)
     assert (report["distances"], report["estimated"]) == (expected.distances.tolist(), True)
+
+
+FILMS = "Id;Genre;Year;x;y\nb-1;sci-fi;1999;0,5;0\na-2;sci-fi;2005;2;0\nc-3;drama;2010;3;0\n"
+
+
+@pytest.mark.parametrize("kind", ["qbit", "hnsw", "rabitq"])
+def test_keys_and_sql_from_a_spreadsheet(run, tmp_path, kind):
+    (tmp_path / "films.csv").write_text(FILMS, "utf-16")
+    (tmp_path / "q.jsonl").write_text("[0, 0]")
+    (tmp_path / "liked.csv").write_text("film\nc-3\n")
+    assert "ids from 'Id'" in run(f"build {kind} films.csv f.pw --vector-column x:y")
+    search = "search f.pw --queries q.jsonl --json"
+    assert json.loads(run(search))["ids"] == [["b-1", "a-2", "c-3"]]
+    assert json.loads(run(f"{search} --allow liked.csv"))["ids"] == [["c-3"]]
+
+    def found(options):
+        rows = json.loads(run(f"{search} --metadata films.csv --key id {options}"))["rows"]
+        return [row["Id"] for row in rows]
+
+    assert found("""--where "genre = 'sci-fi' AND year > 2000" """) == ["a-2"]
+    assert found("--where 'year < ?' --parameter 2006") == ["b-1", "a-2"]
+    assert found("-k 1 --group-by genre") == ["c-3", "b-1"]
+    assert found("--table liked=liked.csv --where 'id IN (FROM liked)'") == ["c-3"]
+    assert "in SQL" in run(f"{search} --metadata films.csv --key id --where 'year >'", 1)
+
+
+def test_a_message_names_the_option_that_cures_it(run, tmp_path):
+    (tmp_path / "rows.csv").write_text("label,d0,d1\n1,0.5,2\n")
+    assert "give it as --id-column or --ignore" in run("build qbit rows.csv out.pw", 1)
+
+
+def test_a_vector_from_key_and_value_columns(run, tmp_path):
+    (tmp_path / "sales.csv").write_text(f"User,Spent\n{2**63},{2**60 + 1}\n7,2\n7,3\n")
+    command = "build vector sales.csv v.pw --key-column user --value-column spent"
+    assert "BucketedVector takes keys of 64 bits" in run(command, 1)
+    run(f"{command} --buckets 4")
+    assert pw.load("v.pw").to_dict() == {7: 5, 2**63: 2**60 + 1}
+    assert json.loads(run("info v.pw --json"))["sum"] == 2**60 + 6
+    assert "holds no vectors" in run("search v.pw --queries one.npy", 1)
+
+
+def test_a_streamed_qbit_file_is_the_librarys(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(_arrays, "BATCH_ELEMENTS", 100_000)
+    run("build qbit rows.npy out.pw")
+    assert (tmp_path / "out.pw").read_bytes() == (tmp_path / "rows.pw").read_bytes()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_building_a_qbit_file_needs_memory_for_a_batch(tmp_path):
+    def peak(rows):
+        np.lib.format.open_memmap(tmp_path / "big.npy", "w+", np.float32, (rows, 512))
+        script = "import planewise.cli as c; c.main(); print(open('/proc/self/status').read())"
+        command = sys.executable, "-c", script, "build", "qbit", "big.npy", "big.pw"
+        status = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+        assert f"{rows:,} rows" in status
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) << 10
+
+    assert peak(10_000) + 50e6 > peak(110_000)  # The second file is 205 MB larger.

@@ -190,11 +190,16 @@ class SlicedVector(Pointwise):
         self.threads = state["threads"]
 
 
-def number(raw: int, *factors: State) -> Any:
-    """Return a sum of raw values, or of products of them, as users' numbers."""
+def scale_of(*factors: State) -> int | None:
+    """Return what divides a sum of raw values, or of their products; None for integers."""
     if all(state.dtype.kind != "f" for state in factors):
-        return raw
-    return raw / 2 ** sum(state.format.fraction_bits for state in factors)
+        return None
+    return 2 ** sum(state.format.fraction_bits for state in factors)
+
+
+def number(raw: int, *factors: State) -> Any:
+    """Return such a sum as users' numbers."""
+    return raw if (scale := scale_of(*factors)) is None else raw / scale
 
 
 def checked_format(dtype: np.dtype, integer_bits: object, fraction_bits: object) -> Format:

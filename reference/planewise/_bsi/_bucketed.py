@@ -87,10 +87,7 @@ class BucketedVector(SlicedVector):
         present, raws = self._kernels.get(mine.held, addresses, self.threads)
         target = Target(mine.format, wrap=True)
         held = self._kernels.build(positions[present], raws[present], target, self.threads)
-        plain = NumericIndexedVector.__new__(NumericIndexedVector)
-        plain._configure(self.overflow, self._backend, self._threads)
-        plain._state = State(held, mine.dtype, PlainKeys(positions.dtype))
-        return plain
+        return self._like(held, mine.dtype, PlainKeys(positions.dtype), kind=NumericIndexedVector)
 
     def _settings(self, state: State) -> dict[str, Any]:
         return super()._settings(state) | {"buckets": state.space.buckets}

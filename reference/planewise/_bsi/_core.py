@@ -63,9 +63,11 @@ class Core:
                 raise _values.DoesNotFit(f"the values do not fit: {error}") from None
         self._state = State(held, _values.holding(dtype, held.format), space)
 
-    def _like(self, held: Held, dtype: np.dtype, space: Any, is_mask: bool = False) -> Self:
-        """Return a new vector with the settings of this one."""
-        twin = type(self).__new__(type(self))
+    def _like(
+        self, held: Held, dtype: np.dtype, space: Any, is_mask: bool = False, kind: Any = None
+    ) -> Any:
+        """Return a new vector with the settings of this one, and by default of its class."""
+        twin = object.__new__(kind or type(self))
         vars(twin).update(vars(self), _writing=threading.Lock())
         twin._state = State(held, _values.holding(dtype, held.format), space, is_mask)
         return twin

@@ -17,19 +17,19 @@ from planewise._hnsw import _edits, _files, _search, _sizes
 from planewise._hnsw._edits import Edit, Workers
 from planewise._hnsw._settings import Settings
 from planewise._hnsw._state import State
+from planewise._indexes import Index
 from planewise._keys import MISSING
 from planewise._results import Neighbors
 from planewise.backend import Backend, HNSWKernels, RaBitQKernels
-from planewise.backend._registry import if_installed, kernels, provider, resolve
-from planewise.formats import _container
-from planewise.formats._container import PathLike, Saved
+from planewise.backend._registry import kernels, provider, resolve
+from planewise.formats._container import Saved
 from planewise.spec.hnsw.space import Scaled, decode
 
 CHECKED_ELEMENTS = 1 << 22
 """Input is checked this many elements at a time, which bounds the copies."""
 
 
-class HNSW:
+class HNSW(Index):
     """A graph index for approximate search. The same calls build the same graph anywhere.
 
     Args:
@@ -124,11 +124,6 @@ class HNSW:
     def quantization(self) -> str:
         """The name of the quantization."""
         return self._state.settings.quantization
-
-    @property
-    def backend(self) -> str:
-        """The name of the backend in use."""
-        return self._backend.name
 
     def info(self) -> dict[str, Any]:
         """Return the settings, the counts, the bytes of each part and the size of each layer."""
@@ -310,7 +305,7 @@ class HNSW:
         Args:
             ef: The candidates to keep; at least k × oversample. More is slower and surer.
             allow: The only ids to return: a boolean mask indexed by id, ids, a pyroaring
-                bitmap, or a `Filter` made of one.
+                bitmap, a comparison of vectors, or a `Filter` made of one.
             strategy: `postfilter`, `acorn`, `exact`, `auto` to choose by cost, or
                 `selectivity` to choose by the published thresholds.
             oversample: Rescore this many times k candidates on the original vectors.
@@ -374,26 +369,12 @@ class HNSW:
 
     # Files
 
-    def save(self, path: PathLike) -> None:
-        """Write a file for `planewise.load`. An earlier file is replaced whole or not at all."""
+    def _with_contents(self, use: Any) -> Any:
         with self._writing:
-            _container.write(path, _files.contents(self._state))
+            return use(_files.contents(self._state))
 
-    @classmethod
-    def _from_saved(cls, saved: Saved, backend: Backend) -> Self:
-        return cls.__new__(cls)._hold(_files.restored(saved), backend)
-
-    def __getstate__(self) -> dict[str, Any]:
-        with self._writing:
-            return {
-                "file": _container.to_bytes(_files.contents(self._state)),
-                "backend": self.backend,
-            }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._hold(
-            _files.restored(_container.from_bytes(state["file"])), if_installed(state["backend"])
-        )
+    def _restore(self, saved: Saved, backend: str | Backend | None) -> Self:
+        return self._hold(_files.restored(saved), backend)
 
 
 def _distinct(ids: Any, count: int | None = None) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from planewise import _arrays, _checks, _survey
 from planewise._allow import allowed_rows
 from planewise._groups import grouped
+from planewise._indexes import Index
 from planewise._memory import memo_bytes
 from planewise._qbit import _search
 from planewise._qbit._options import Measure, element_of, refuse_outside_int8
@@ -18,8 +19,8 @@ from planewise._qbit._store import Store
 from planewise._results import Neighbors, Plan, padded
 from planewise.backend import Backend, QBitKernels, Scan
 from planewise.backend._registry import if_installed, kernels, provider, resolve
-from planewise.formats import _clickhouse_qbit, _container
-from planewise.formats._container import Contents, PathLike, Saved
+from planewise.formats import _clickhouse_qbit
+from planewise.formats._container import Contents, Saved
 from planewise.formats._qbit_layout import Layout
 from planewise.spec.qbit.elements import INT8, cast
 from planewise.spec.qbit.planes import Column
@@ -28,7 +29,7 @@ CAST_ELEMENTS = 1 << 23
 """Input is cast and transposed this many elements at a time, which bounds the copies."""
 
 
-class QBit:
+class QBit(Index):
     """Vectors stored as bit planes, searched at a precision that each query chooses.
 
     `vectors` has one vector a row, and a row's id is its position. `dtype` is int8,
@@ -95,11 +96,6 @@ class QBit:
     def width(self) -> int:
         """Bits in an element: the highest precision."""
         return self._store.layout.element.width
-
-    @property
-    def backend(self) -> str:
-        """The name of the backend in use."""
-        return self._backend.name
 
     @property
     def nbytes(self) -> int:
@@ -314,25 +310,19 @@ class QBit:
 
     # Files
 
-    def save(self, path: PathLike) -> None:
-        """Write a file for `planewise.load`. An earlier file is replaced whole or not at all."""
-        column, layout = self._store.column(), self._store.layout
-        planes = {
-            layout.plane_name(group, bit): column.planes[group, bit]
-            for group, bit in np.ndindex(layout.groups, self.width)
-        }
-        _container.write(path, Contents("qbit", {**layout.settings(), "rows": column.rows}, planes))
+    def _with_contents(self, use: Any) -> Any:
+        store = self._store
+        return use(contents_of(store.layout, store.column().planes))
 
-    @classmethod
-    def _from_saved(cls, saved: Saved, backend: Backend) -> Self:
-        return cls._around(Store.from_saved(saved), backend)
+    def _restore(self, saved: Saved, backend: str | Backend | None) -> Self:
+        return self._hold(Store.from_saved(saved), backend)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"native": self.to_native(), "backend": self.backend}
+        return {"native": self.to_native(), "backend": self.backend, "keys": self._keys}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         store = Store.from_blocks(*_clickhouse_qbit.read_native(state["native"]))
-        self._hold(store, if_installed(state["backend"]))
+        self._hold(store, if_installed(state["backend"]))._keys = state.get("keys")
 
     # ClickHouse
 
@@ -367,3 +357,9 @@ class QBit:
             dimension = _checks.integer("dimension", dimension, 1, _checks.MAX_DIMENSION)
         vectors = _clickhouse_qbit.read_row_binary(data, element_of(dtype), dimension)
         return cls(vectors, dtype, stride, backend)
+
+
+def contents_of(layout: Layout, planes: np.ndarray) -> Contents:
+    """Return what the file of some planes holds."""
+    columns = {layout.plane_name(*place): planes[place] for place in np.ndindex(planes.shape[:2])}
+    return Contents("qbit", {**layout.settings(), "rows": planes.shape[2]}, columns)

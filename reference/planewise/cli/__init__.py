@@ -1,8 +1,11 @@
 """The `planewise` command."""
 
 import argparse
+import io
 import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 
 import planewise
@@ -12,6 +15,7 @@ __all__ = ["main"]
 
 FAILED = 1
 INTERRUPTED = 130
+FORESEEN = (OSError, ValueError, TypeError, OverflowError, ImportError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,14 +25,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (_demo, _inspect, _build, _search, _trace, _conformance):
         module.register(commands)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack a key's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = parser.parse_args(arguments)
     try:
-        status = options.run(options) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = options.run(options) or 0
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, perhaps `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except (OSError, ValueError, TypeError, OverflowError, MemoryError, ImportError) as error:
+    except Exception as error:
+        if os.environ.get("PLANEWISE_TRACEBACK"):
+            raise
         print(f"planewise: error: {_one_line(error)}", file=sys.stderr)
         return FAILED
     except KeyboardInterrupt:
@@ -37,7 +47,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"planewise: warning: {message}", file=sys.stderr)
+
+
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).split()) or type(error).__name__
+    text = " ".join(str(error).split()).replace("with `header`", "with --header or --no-header")
+    text = re.sub(r"`(\w+)`", lambda option: f"--{option[1].replace('_', '-')}", text)
+    return text if text and isinstance(error, FORESEEN) else f"{type(error).__name__}: {text}"

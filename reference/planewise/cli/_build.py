@@ -1,28 +1,20 @@
 """`planewise build`."""
 
 import argparse
-import os
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
 import planewise as pw
-from planewise import _arrays
+from planewise._indexes import checked_keys
 from planewise._qbit._options import refuse_outside_int8
-from planewise.cli._common import (
-    Commands,
-    add_command,
-    add_machine_options,
-    batches,
-    given,
-    progress,
-)
-from planewise.formats._vectors import read_array
+from planewise._qbit._spool import spool
+from planewise.cli import _inputs
+from planewise.cli._common import Commands, add_command, add_machine_options, given, progress
+from planewise.formats._readers import joined_ids
 from planewise.spec.exact.metrics import METRICS
 from planewise.spec.hnsw.space import Quantization
 from planewise.spec.qbit.elements import ELEMENTS
-
-BATCH_ELEMENTS = 1 << 22
 
 
 def register(commands: Commands) -> None:
@@ -43,9 +35,21 @@ def register(commands: Commands) -> None:
     add("--M0", type=int, help="most links on layer 0; default: 2M")
     add("--ef-construction", type=int, metavar="EF", help="default: 200")
     add("--ef-search", type=int, metavar="EF", help="default: 64")
-    add("--ids", metavar="INPUT", help="a .npy file with each row's id; default: positions")
 
     _add_index_options(_add_kind(kinds, "rabitq", rabitq))
+
+    parser = add_command(kinds, "vector", vector)
+    add = parser.add_argument
+    add("input", metavar="INPUT", help="a Parquet, Arrow, JSON Lines, CSV or TSV file")
+    add("output", metavar="OUTPUT", help="the file to write")
+    add("--key-column", default="key", metavar="NAME", help="default: key")
+    add("--value-column", default="value", metavar="NAME", help="default: value")
+    add("--integer-bits", type=int, metavar="I")
+    add("--fraction-bits", type=int, metavar="F", help="default: 24 for floats")
+    add("--overflow", choices=["grow", "wrap"], help="default: grow")
+    add("--buckets", type=int, metavar="B", help="make a BucketedVector, for keys of up to 64 bits")
+    add_machine_options(parser)
+    _inputs.add_text_options(parser)
 
 
 def _add_index_options(parser: argparse.ArgumentParser) -> None:
@@ -58,52 +62,104 @@ def _add_index_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_kind(kinds: Commands, name: str, run: object) -> argparse.ArgumentParser:
     parser = add_command(kinds, name, run)
-    parser.add_argument("input", metavar="INPUT", help="a .npy file with one vector a row")
+    parser.add_argument("input", metavar="INPUT", help=f"a {_inputs.FORMATS} file")
     parser.add_argument("output", metavar="OUTPUT", help="the file to write")
+    parser.add_argument("--ids", metavar="INPUT", help="a file of one column, with each row's id")
     add_machine_options(parser)
+    _inputs.add_column_options(parser)
     return parser
 
 
-def _vectors(options: argparse.Namespace) -> np.ndarray:
-    if os.path.exists(options.output) and os.path.samefile(options.input, options.output):
-        raise ValueError(f"{options.output} is the input; name another file for the output")
-    return _arrays.matrix(options.input, read_array(options.input))
+def _reader(options: argparse.Namespace) -> pw.Reader:
+    _inputs.refuse_overwriting(options)
+    return _inputs.reader(options.input, options)
+
+
+def _keys(options: argparse.Namespace, in_file: Any, rows: int) -> Any:
+    keys = _inputs.column(options.ids) if options.ids else in_file
+    if keys is not None and len(keys) != rows:
+        raise ValueError(f"there are {len(keys):,} ids for {rows:,} vectors")
+    return None if keys is None else checked_keys(keys)
+
+
+def _done(options: argparse.Namespace, reader: pw.Reader, rows: int, kind: str) -> None:
+    print(f"{options.input}: {reader.description}")
+    print(f"{options.output}: {rows:,} rows of {kind}")
 
 
 def qbit(options: argparse.Namespace) -> None:
-    """Store vectors as bit planes."""
-    vectors = _vectors(options)
-    column = pw.QBit(vectors[:0], options.dtype, options.stride, options.backend)
-    column.reserve(len(vectors))
-    for start, batch in batches("transposing", vectors, BATCH_ELEMENTS // column.dim + 1):
-        if column.dtype == "int8":
-            refuse_outside_int8(options.input, batch, start)
-        column.append(batch, options.threads)
-    column.save(options.output)
-    print(f"{options.output}: {len(column):,} rows of {column.clickhouse_type}")
+    """Store vectors as bit planes, with memory for a batch at a time."""
+    reader, ids = _reader(options), []
+    settings = options.dtype, options.stride, options.backend
+    empty = pw.QBit(np.empty((0, reader.dim)), *settings)
+    with (
+        spool(options.output, empty._store.layout, reader.most_rows) as planes,
+        progress("transposing", reader.most_rows) as report,
+    ):
+        for batch in reader.batches():
+            if empty.dtype == "int8":
+                refuse_outside_int8(options.input, batch.vectors, planes.rows)
+            planes.append(pw.QBit(batch.vectors, *settings, threads=options.threads))
+            ids.append(batch.ids)
+            report(planes.rows)
+        planes.save(_keys(options, joined_ids(ids), planes.rows))
+    _done(options, reader, planes.rows, empty.clickhouse_type)
 
 
 def hnsw(options: argparse.Namespace) -> None:
     """Build a graph index."""
-    vectors = _vectors(options)
+    reader = _reader(options)
     names = "metric", "quantization", "M", "M0", "ef_construction", "ef_search", "seed", "bits"
-    index = pw.HNSW(vectors.shape[1], backend=options.backend, **given(options, names))
-    ids = read_array(options.ids) if options.ids else None
+    index = pw.HNSW(reader.dim, backend=options.backend, **given(options, names))
+    vectors, in_file = _inputs.read(reader)
+    keys = _keys(options, in_file, len(vectors))
+    if (ids := _as_ids(keys)) is None:
+        index.keys = keys
     with progress("linking", len(vectors)) as report:
         index.add(vectors, ids, options.threads, progress=report)
     if options.drop_originals:
         index.drop_originals()
     index.save(options.output)
-    print(f"{options.output}: {len(index):,} rows of HNSW({index.dim}, {index.quantization})")
+    _done(options, reader, len(index), f"HNSW({index.dim}, {index.quantization})")
+
+
+def _as_ids(keys: Any) -> np.ndarray | None:
+    """Return keys that can be a graph's own ids."""
+    if keys is None or not str(keys.type).startswith(("int", "uint")) or keys.null_count:
+        return None
+    ids = keys.to_numpy().astype(np.int64)
+    return ids if (ids >= 0).all() and len(np.unique(ids)) == len(ids) else None
 
 
 def rabitq(options: argparse.Namespace) -> None:
     """Build a flat index of RaBitQ codes."""
-    vectors = _vectors(options)
+    vectors, in_file = _inputs.read(reader := _reader(options))
+    keys = _keys(options, in_file, len(vectors))
     settings = given(options, ("metric", "bits", "seed", "backend", "threads"))
     with progress("coding", len(vectors)) as report:
         index = pw.RaBitQ(
             vectors, keep_originals=not options.drop_originals, progress=report, **settings
         )
+    index.keys = keys
     index.save(options.output)
-    print(f"{options.output}: {len(index):,} rows of RaBitQ({index.dim})")
+    _done(options, reader, len(index), f"RaBitQ({index.dim})")
+
+
+def vector(options: argparse.Namespace) -> None:
+    """Build a NumericIndexedVector from a column of keys and one of values."""
+    from planewise.formats._readers._open import number_columns
+
+    _inputs.refuse_overwriting(options)
+    names = options.key_column, options.value_column
+    with progress("reading", None) as report:
+        keys, values = number_columns(options.input, names, _inputs.dialect(options), report)
+    settings = given(options, ("integer_bits", "fraction_bits", "overflow", "backend", "threads"))
+    if options.buckets is not None:
+        settings["encoding"] = pw.PositionEncoding(keys.dtype, options.buckets)
+    built = (pw.BucketedVector if "encoding" in settings else pw.NumericIndexedVector)(
+        keys, values, **settings
+    )
+    built.save(options.output)
+    print(
+        f"{options.output}: {len(built):,} keys of {type(built).__name__}, summing to {built.sum()}"
+    )

@@ -1,20 +1,19 @@
 """`planewise search` and `planewise survey`."""
 
 import argparse
-import json
-import math
-from dataclasses import asdict
+from functools import partial
 from itertools import chain
 from typing import Any, get_args
 
 import numpy as np
 
 import planewise as pw
-from planewise import _arrays, _checks
+from planewise import _arrays, _checks, sql
 from planewise._hnsw._search import STRATEGIES
+from planewise._indexes import checked_keys
 from planewise._results import concatenated
+from planewise.cli import _inputs, _output
 from planewise.cli._common import Commands, add_command, add_machine_options, batches, given
-from planewise.formats._vectors import read_array
 from planewise.spec.exact.metrics import METRICS
 from planewise.spec.qbit.reading import Fill
 
@@ -39,6 +38,13 @@ def register(commands: Commands) -> None:
     add("--no-rescore", dest="rescore", action="store_const", const=False, help="return estimates")
     add("--json", action="store_true", help="print JSON")
     add("--explain", action="store_true", help="print the plan and the work done")
+    add = parser.add_argument_group("SQL", "These need the extra sql.").add_argument
+    add("--metadata", metavar="TABLE", help="a file whose rows are joined to the hits")
+    add("--key", metavar="COLUMN", help="its column of ids")
+    add("--where", metavar="SQL", help="a DuckDB predicate on its columns")
+    add("--parameter", action="append", metavar="VALUE", help="fills the next ? of the predicate")
+    add("--group-by", type=_inputs.comma_list, metavar="A,B", help="find k rows for each group")
+    add("--table", action="append", metavar="NAME=FILE", help="a further table, for subqueries")
 
     parser = _add_query_command(commands, "survey", survey)
     parser.add_argument("--precisions", type=int, nargs="+", metavar="P")
@@ -48,10 +54,12 @@ def _add_query_command(commands: Commands, name: str, run: object) -> argparse.A
     parser = add_command(commands, name, run)
     add = parser.add_argument
     add("file", metavar="FILE", help="a file written by build")
-    add("--queries", required=True, metavar="INPUT", help="a .npy file of one vector or many")
+    add("--queries", required=True, metavar="INPUT", help=f"a {_inputs.FORMATS} file")
     add("-k", type=int, default=10, help="neighbours a query; default: 10")
     add("--metric", choices=METRICS, help="for QBit; default: l2")
-    add("--allow", metavar="INPUT", help="a .npy file of the ids to allow, or of a boolean mask")
+    add(
+        "--allow", metavar="INPUT", help="a file of one column: the ids to allow, or a boolean mask"
+    )
     add("--oversample", type=float, metavar="X", help="rescore k times X candidates exactly")
     add("--fill", choices=get_args(Fill), help="what stands in for unread bits; default: midpoint")
     add("--dims", type=int, metavar="N", help="measure only the first N elements")
@@ -62,12 +70,17 @@ def _add_query_command(commands: Commands, name: str, run: object) -> argparse.A
     }.items():
         add(flag, action="store_const", const=True, help=meaning)
     add_machine_options(parser)
+    _inputs.add_column_options(parser)
     return parser
 
 
 def _open(options: argparse.Namespace) -> tuple[Any, np.ndarray, dict[str, Any]]:
     """Return the thing to search, the queries and the other arguments."""
     thing = pw.load(options.file, mmap=True, backend=options.backend)
+    if type(thing) not in SEARCH_OPTIONS:
+        raise ValueError(
+            f"{options.file} is a {type(thing).__name__}, which holds no vectors to search"
+        )
     if options.metric == getattr(thing, "metric", None):
         options.metric = None  # An index has its own, and it may be named.
     own = SEARCH_OPTIONS[type(thing)]
@@ -76,16 +89,30 @@ def _open(options: argparse.Namespace) -> tuple[Any, np.ndarray, dict[str, Any]]
         raise ValueError(f"--{flag} does not apply to {options.file}, which is {thing!r}")
     arguments = given(options, (*own, "oversample", "threads"))
     if options.allow:
-        arguments["allow"] = pw.Filter(read_array(options.allow))
+        arguments["allow"] = pw.Filter(_allowed(thing, _inputs.column(options.allow)))
     widths = thing.dim, options.dims or thing.dim
-    queries = _arrays.matrix(options.queries, read_array(options.queries), widths)
+    queries = _inputs.read(_inputs.reader(options.queries, options, queries=True)).vectors
+    queries = _arrays.matrix(options.queries, queries, widths)
     _checks.result_size(len(queries), _checks.integer("k", options.k, 1, _checks.MAX_K))
     return thing, queries, arguments
+
+
+def _allowed(index: Any, column: Any) -> Any:
+    """Turn keys into ids, if the index has keys."""
+    if index.keys is None or str(getattr(column, "type", None) or column.dtype) == "bool":
+        return column
+    wanted = set(map(str, checked_keys(column).to_pylist()))
+    return [id_ for id_, key in enumerate(index.keys.to_pylist()) if str(key) in wanted]
 
 
 def search(options: argparse.Namespace) -> None:
     """Find the nearest neighbours of some queries."""
     thing, queries, arguments = _open(options)
+    if given(options, ("metadata", "key", "where", "parameter", "group_by", "table")):
+        _output.print_table(
+            *_joined(thing, queries, arguments, options), options.json, options.explain
+        )
+        return
     parts = []
     for start, batch in batches("searching", queries, BATCH_QUERIES):
         try:
@@ -94,7 +121,24 @@ def search(options: argparse.Namespace) -> None:
             if not start:
                 raise
             raise ValueError(f"{error} (counting queries from row {start})") from None
-    (_print_json if options.json else _print_table)(concatenated(parts), options.explain)
+    _output.print_neighbors(concatenated(parts), thing.keys, options.json, options.explain)
+
+
+def _joined(
+    index: Any, queries: np.ndarray, arguments: dict[str, Any], options: argparse.Namespace
+) -> tuple[Any, list[pw.Plan]]:
+    if not (options.metadata and options.key):
+        raise ValueError("a search with SQL needs both --metadata and --key")
+    read: Any = partial(pw.read_table, **given(options, ("encoding", "decimal")))
+    tables = {}
+    for name, is_pair, path in (entry.partition("=") for entry in options.table or ()):
+        if not is_pair:
+            raise ValueError(f"--table takes NAME=FILE, not {name!r}")
+        tables[name] = read(path)
+    predicate = options.key, options.where, options.parameter, options.group_by or (), tables
+    return sql._search(
+        index, queries, options.k, read(options.metadata), *predicate, None, arguments
+    )
 
 
 def survey(options: argparse.Namespace) -> None:
@@ -103,26 +147,3 @@ def survey(options: argparse.Namespace) -> None:
     if not isinstance(column, pw.QBit):
         raise ValueError(f"{options.file} is {column!r}, and only a QBit file has precisions")
     print(column.survey(queries, options.k, precisions=options.precisions, **arguments))
-
-
-def _print_table(found: pw.Neighbors, explain: bool) -> None:
-    print("query\trank\tid\tdistance")
-    for query, count in enumerate(found.counts):
-        hits = zip(found.ids[query, :count], found.distances[query, :count], strict=True)
-        for rank, (id_, distance) in enumerate(hits, 1):
-            print(f"{query}\t{rank}\t{id_}\t{distance:.9g}")
-    if explain:
-        print(f"\n{found.plan}")
-
-
-def _print_json(found: pw.Neighbors, explain: bool) -> None:
-    """Print lists without their padding. JSON has no infinity or NaN, so those are null."""
-    report = {
-        "ids": [ids[:count].tolist() for ids, count in zip(found.ids, found.counts, strict=True)],
-        "distances": [
-            [distance if math.isfinite(distance) else None for distance in line[:count].tolist()]
-            for line, count in zip(found.distances, found.counts, strict=True)
-        ],
-        "estimated": found.estimated,
-    }
-    print(json.dumps(report | ({"plan": asdict(found.plan)} if explain else {})))

@@ -7,7 +7,7 @@ import os
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +23,7 @@ VERSION = 1
 HEADER_KEY = b"planewise"
 HEADER_CHECKSUM_KEY = b"planewise.crc32"
 ARROW_MAGIC = b"ARROW1"
+PIECE_BYTES = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Saved:
 
     def verify(self, name: str) -> None:
         """Read a column and compare its checksum."""
-        if _checksum(self.columns[name]) != self.checksums.get(name):
+        if name not in self.columns or _checksum(self.columns[name]) != self.checksums.get(name):
             raise self.damaged(f"the checksum of column {name} does not match")
 
     def column(self, name: str, dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -88,10 +89,35 @@ class Saved:
             raise self.damaged(str(error)) from None
 
 
-def write(path: PathLike, contents: Contents) -> None:
-    """Save a file. An earlier file is replaced whole or not at all."""
-    with _replacing(path) as file:
-        _write(file, contents)
+def write(
+    path: PathLike, contents: Contents, after_piece: Callable[[], None] = lambda: None
+) -> None:
+    """Save a file. An earlier file is replaced whole or not at all.
+
+    `after_piece` is called after each few megabytes of the contents have been read.
+    """
+    with replacing(path) as file:
+        _write(_Piecewise(file, after_piece), contents, after_piece)
+
+
+class _Piecewise(io.RawIOBase):
+    def __init__(self, file: BinaryIO, after_piece: Callable[[], None]) -> None:
+        self._file, self._after_piece = file, after_piece
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        for piece in _pieces(data, self._after_piece):
+            self._file.write(piece)
+        return len(data)
+
+
+def _pieces(data: Any, after_piece: Callable[[], None]) -> Iterator[memoryview]:
+    view = memoryview(data)
+    for start in range(0, len(view), PIECE_BYTES):
+        yield view[start : start + PIECE_BYTES]
+        after_piece()
 
 
 def to_bytes(contents: Contents) -> bytes:
@@ -115,14 +141,16 @@ def from_bytes(data: bytes) -> Saved:
     return _parse("the pickle", np.frombuffer(data, np.uint8), mapped=False)
 
 
-def _write(file: BinaryIO, contents: Contents) -> None:
+def _write(file: Any, contents: Contents, after_piece: Callable[[], None] = lambda: None) -> None:
     import pyarrow as pa
 
     header = {
         "version": VERSION,
         "kind": contents.kind,
         "settings": contents.settings,
-        "checksums": {name: _checksum(array) for name, array in contents.columns.items()},
+        "checksums": {
+            name: _checksum(array, after_piece) for name, array in contents.columns.items()
+        },
     }
     text = json.dumps(header, separators=(",", ":")).encode()
     batch = pa.record_batch(
@@ -181,8 +209,11 @@ def _header(path: str, metadata: dict[bytes, bytes]) -> dict[str, Any]:
     return header
 
 
-def _checksum(array: np.ndarray) -> int:
-    return zlib.crc32(array.reshape(-1).view(np.uint8).data)
+def _checksum(array: np.ndarray, after_piece: Callable[[], None] = lambda: None) -> int:
+    checksum = 0
+    for piece in _pieces(array.reshape(-1).view(np.uint8), after_piece):
+        checksum = zlib.crc32(piece, checksum)
+    return checksum
 
 
 def _to_arrow(array: np.ndarray, lengths: np.ndarray | None) -> Any:
@@ -226,7 +257,7 @@ def _from_arrow(column: Any, content: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def _replacing(path: PathLike) -> Iterator[BinaryIO]:
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Write under a temporary name, sync, then rename."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".planewise-{secrets.token_hex(8)}.tmp")
