@@ -173,3 +173,10 @@ def test_vectors_of_version_1_open_whole(backend):
     assert np.array_equal(
         encoding.lookup(keys * 2**40), pw.PositionEncoding("int64", 3).encode(keys * 2**40)
     )
+
+
+def test_keys_and_shards_of_version_1_open_whole():
+    from planewise.cluster import ShardedIndex
+
+    assert pw.load(SAVED / "qbit-keys-v1.pw").keys.to_pylist() == ["fig", "pear"]
+    assert ShardedIndex(None, SAVED / "shards-v1").search([3], 3).ids.tolist() == [[2, 1, 0]]
