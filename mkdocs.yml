@@ -26,7 +26,10 @@ nav:
       - rabitq.md
       - vectors.md
       - experiments.md
+      - files.md
+      - sql.md
       - clickhouse.md
+      - cluster.md
   - Reference:
       - api.md
       - command-line.md

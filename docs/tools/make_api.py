@@ -1,5 +1,6 @@
 """Write docs/api.md from the docstrings of the public names."""
 
+import importlib
 import inspect
 import re
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import planewise as pw
 
 PATH = Path(__file__).parents[1] / "api.md"
-MODULES = {"planewise": pw, "planewise.stats": pw.stats}
+MODULES = ("planewise", "planewise.stats", "planewise.sql", "planewise.cluster")
 SHARED = {"BucketedVector": pw.NumericIndexedVector}
 
 
@@ -33,7 +34,12 @@ def description(kind):
 def members(kind, like):
     for name in dir(kind):
         member = inspect.getattr_static(kind, name)
-        if name.startswith("_") or member is inspect.getattr_static(like, name, None):
+        if (
+            name.startswith("_")
+            or (hasattr(tuple, name)
+            and issubclass(kind, tuple))
+            or member is inspect.getattr_static(like, name, None)
+        ):
             continue
         if isinstance(member, property):
             yield f"| `{name}` | {summary(member)} |"
@@ -49,7 +55,8 @@ def table(heading, lines):
 def sections():
     yield "# API"
     yield "`help()` on any name says more. The protocols for backends are in `planewise.backend`."
-    for title, module in MODULES.items():
+    for title in MODULES:
+        module = importlib.import_module(title)
         things = {name: getattr(module, name) for name in module.__all__}
         yield f"## {title}"
         functions = (item for item in things.items() if inspect.isfunction(item[1]))

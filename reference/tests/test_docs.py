@@ -28,6 +28,8 @@ def test_examples_print_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.delenv("PLANEWISE_BACKEND", raising=False)
     names = {}
     for language, block in BLOCK.findall(text_of(page)):
+        if "import chdb" in block:
+            pytest.importorskip("chdb")
         if language == "pycon":
             test = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)
             report = []
