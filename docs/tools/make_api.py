@@ -36,8 +36,7 @@ def members(kind, like):
         member = inspect.getattr_static(kind, name)
         if (
             name.startswith("_")
-            or (hasattr(tuple, name)
-            and issubclass(kind, tuple))
+            or (hasattr(tuple, name) and issubclass(kind, tuple))
             or member is inspect.getattr_static(like, name, None)
         ):
             continue

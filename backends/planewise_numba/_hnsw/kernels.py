@@ -113,7 +113,7 @@ class NumbaHNSW:
             if scratch.index() is not index:
                 scratch.index = weakref.ref(index)
                 scratch.searcher = search.new_searcher(index, scratch.walker)
-            given = scratch.searcher, matches.rows, matches.wanted, octets
+            given = scratch.searcher, matches.rows, matches.wanted, matches.is_everyone, octets
             counts = search.search(*given, trips, stages, *options, distances, ids)
             memo[Scratch].append(scratch)
             return counts

@@ -57,6 +57,7 @@ def search(
     searcher: Searcher,
     rows: np.ndarray,
     wanted: np.ndarray,
+    everyone: bool,
     queries: np.ndarray,
     trips: np.ndarray,
     stages: int,
@@ -71,6 +72,7 @@ def search(
     """Answer queries, given as rows of bytes. Return the counts scored and rescored."""
     links, scorer, walker = searcher.links, searcher.prober.scorer, searcher.walker
     walker.counters[SCORED] = again = 0
+    kept = wanted[:0] if everyone else wanted
     for trip in trips:
         line = trip[LINE]
         query = address_of(queries[line])
@@ -88,7 +90,7 @@ def search(
         matching = wanted if acorn else wanted[:0]
         if guard and not acorn:
             walker.counters[STEPS_LEFT], walker.counters[REACH] = guard, reach
-        size = search_layer(links, scorer, point, walker, size, ef, 0, wanted, matching)
+        size = search_layer(links, scorer, point, walker, size, ef, 0, kept, matching)
         walker.counters[STEPS_LEFT] = walker.counters[REACH] = UNLIMITED
 
         count = _with_copies(

@@ -217,6 +217,11 @@ def search_layer(
     reach = min(ef, walker.counters[REACH])
     size = waiting = cursor = 0  # No node of the beam before the cursor is still to be expanded.
     while True:
+        if size == ef:  # Most nodes fall beyond a full beam. This drops them with no branch.
+            measured, count, limit = count, 0, beam.distances[ef - 1]
+            for at in range(measured):
+                nodes[count], scores[count] = nodes[at], scores[at]
+                count += not scores[count] > limit
         for at in range(count):
             distance, tag = scores[at], 2 * np.int64(nodes[at])
             if size == ef and not before(distance, tag, beam.distances[ef - 1], beam.tags[ef - 1]):

@@ -134,7 +134,7 @@ class State:
     @cached_property
     def unfiltered(self) -> Matches:
         """Every live row."""
-        return Matches(self["live"], self["wanted"])
+        return Matches(self["live"], self["wanted"], is_everyone=not self.deleted)
 
     @property
     def linking_space(self) -> Space:

@@ -44,6 +44,9 @@ class Matches:
     wanted: np.ndarray
     """For each linked node, whether it or any of its copies is among `rows`."""
 
+    is_everyone: bool = False
+    """True promises that every linked node is wanted, so a backend need not look."""
+
 
 @dataclass(frozen=True)
 class Request:
