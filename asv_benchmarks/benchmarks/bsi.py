@@ -12,18 +12,17 @@ from .data import POSITIONS, metric_rows
 SCATTERED = 1_000_000
 
 
-def built(keys: str, backend: str = "numba", positions: int = POSITIONS) -> list:
+def built(keys: str) -> list:
     """Return two vectors, and then the rows of the first."""
     rng = np.random.default_rng(2)
-    rows = [metric_rows(seed, positions) for seed in (0, 1)]
-    options = {"backend": backend, "threads": 1}
+    rows = [metric_rows(seed) for seed in (0, 1)]
     if keys == "1,024 buckets":
-        ids, encoding = rng.integers(0, 2**64, positions, np.uint64), pw.PositionEncoding("uint64")
+        ids, encoding = rng.integers(0, 2**64, POSITIONS, np.uint64), pw.PositionEncoding("uint64")
         rows = [(ids[places], values) for places, values in rows]
-        return [*(pw.BucketedVector(*each, encoding, **options) for each in rows), rows[0]]
+        return [*(pw.BucketedVector(*each, encoding, threads=1) for each in rows), rows[0]]
     if keys == "scattered":
         rows = [(rng.integers(0, 2**32, SCATTERED, np.uint32), v[:SCATTERED]) for _, v in rows]
-    return [*(pw.NumericIndexedVector(*each, **options) for each in rows), rows[0]]
+    return [*(pw.NumericIndexedVector(*each, threads=1) for each in rows), rows[0]]
 
 
 class Operations:
@@ -49,6 +48,8 @@ class Operations:
 
     def time_multiply(self, keys: str) -> None:
         (self.a * self.b).sum()
+
+    peakmem_multiply = time_multiply
 
     def time_divide(self, keys: str) -> None:
         (self.a / self.b).sum()

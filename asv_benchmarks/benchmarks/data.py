@@ -35,10 +35,15 @@ def load(name: str) -> Dataset:
     if FOLDER:
         parts = ("base", "queries", "labels", "query_labels")
         return Dataset(name, *(np.load(Path(FOLDER, f"{name}_{part}.npy")) for part in parts))
+    return nouns()
+
+
+def nouns() -> Dataset:
+    """Read the demo's nouns."""
     with files("planewise").joinpath("data/words.npz").open("rb") as file, np.load(file) as data:
         vectors, (_, labels) = data["vectors"], np.unique(data["categories"], return_inverse=True)
     held = np.arange(len(vectors)) % 15 == 0
-    return Dataset(name, vectors[~held], vectors[held], labels[~held], labels[held])
+    return Dataset("words", vectors[~held], vectors[held], labels[~held], labels[held])
 
 
 Rows: TypeAlias = tuple[np.ndarray, np.ndarray]

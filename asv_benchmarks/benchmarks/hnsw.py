@@ -61,6 +61,8 @@ class Search(_Graphs):
     def time_all_queries(self, *_: object) -> None:
         self.index.search(self.queries, K, self.ef, threads=1)
 
+    peakmem_all_queries = time_all_queries
+
     def track_misses(self, *_: object) -> float:
         exact = self.index.search(self.queries, K, strategy="exact")
         return 1 - self.index.search(self.queries, K, self.ef).recall(exact)

@@ -5,7 +5,7 @@ import math
 from types import ModuleType
 
 from .data import NAMES, load
-from .races import filters, hnsw, qbit, rabitq
+from .races import bsi, filters, hnsw, qbit, rabitq
 
 
 def _shares(system: ModuleType) -> dict[tuple[str, int, str], float]:
@@ -13,9 +13,9 @@ def _shares(system: ModuleType) -> dict[tuple[str, int, str], float]:
         return {}
     return {
         (name, threads, outcome.task): outcome.ours / outcome.theirs
-        for name in NAMES
+        for name in ([system.DATA] if system is bsi else NAMES)
         for threads in system.THREADS
-        for outcome in system.races(load(name), threads)
+        for outcome in system.races(None if system is bsi else load(name), threads)
     }
 
 
@@ -53,3 +53,10 @@ class RaBitQ(_Race):
 
     def setup_cache(self) -> dict[tuple[str, int, str], float]:
         return _shares(rabitq)
+
+
+class BSI(_Race):
+    params = ([bsi.DATA], bsi.THREADS, list(bsi.TASKS))
+
+    def setup_cache(self) -> dict[tuple[str, int, str], float]:
+        return _shares(bsi)

@@ -17,6 +17,8 @@ class Flat:
     def time_build(self, name: str, bits: int) -> None:
         pw.RaBitQ(self.data.base, bits=bits, threads=1)
 
+    peakmem_build = time_build
+
     def time_one_query(self, *_: object) -> None:
         self.index.search(self.data.queries[0], K, threads=1)
 

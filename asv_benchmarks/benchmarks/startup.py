@@ -1,14 +1,20 @@
 """What a new process waits for."""
 
+import subprocess
+import sys
+
+import planewise as pw
+
 ROWS = """
 import numpy, planewise
-rows = numpy.random.default_rng(0).standard_normal((1000, 384), numpy.float32)
+rows = numpy.random.default_rng(0).standard_normal((200, 384), numpy.float32)
 """
 
 FIRST_SEARCH = {
     "qbit": ROWS + "planewise.QBit(rows).search(rows[0], 10)",
     "hnsw": ROWS + "index = planewise.HNSW(384); index.add(rows); index.search(rows[0], 10)",
     "rabitq": ROWS + "planewise.RaBitQ(rows).search(rows[0], 10)",
+    "bsi": ROWS + "v = planewise.NumericIndexedVector(range(200), rows[:, 0]); (v * v).sum()",
 }
 
 EMPTY_CACHE = """
@@ -23,17 +29,22 @@ def timeraw_import() -> str:
 
 
 class FirstSearch:
-    """Import, build from 1,000 rows, and search."""
+    """Import, build from 200 rows, and search or compute."""
 
-    params = (list(FIRST_SEARCH),)
-    param_names = ("system",)
+    params = (list(FIRST_SEARCH), pw.backends())
+    param_names = ("system", "backend")
     number, repeat, rounds = 1, 3, 1
 
-    def setup(self, system: str) -> None:
-        exec(FIRST_SEARCH[system], {})
+    def setup(self, system: str, backend: str) -> None:
+        if backend != "reference":
+            subprocess.run([sys.executable, "-c", _script(system, backend)], check=True)
 
-    def timeraw_cached(self, system: str) -> str:
-        return FIRST_SEARCH[system]
+    def timeraw_cached(self, system: str, backend: str) -> str:
+        return _script(system, backend)
 
-    def timeraw_cold(self, system: str) -> tuple[str, str]:
-        return FIRST_SEARCH[system], EMPTY_CACHE
+    def timeraw_cold(self, system: str, backend: str) -> tuple[str, str]:
+        return _script(system, backend), EMPTY_CACHE
+
+
+def _script(system: str, backend: str) -> str:
+    return f"import os; os.environ['PLANEWISE_BACKEND'] = {backend!r}{FIRST_SEARCH[system]}"

@@ -16,7 +16,7 @@ from .timing import Outcome, best_times
 
 PEERS = ("chdb", "duckdb")
 THREADS = [1]
-DATA = ["metrics"]
+DATA = "metrics"
 CALLS = 5
 
 FORMULAS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {

@@ -20,14 +20,10 @@ QUERIES = 500
 
 
 def races(data: Dataset, threads: int) -> Iterator[Outcome]:
-    indexes = {name: graphs.build_ours(data.base, name) for name in QUANTIZATIONS}
-    graph = graphs.build_faiss(data.base)
+    graph, _ = graphs.built(data, "faiss")
     for kind in FILTERS:
         mask = data.mask(kind)
-        teams = {
-            name: [graphs.ours("auto", index, allow=pw.Filter(mask), oversample=1.2)]
-            for name, index in indexes.items()
-        }
+        teams = {name: [graphs.rival(data, name, allow=pw.Filter(mask))] for name in QUANTIZATIONS}
         truth = graphs.truth(data, mask)[:QUERIES]
         best = at_recall(
             teams | {"faiss": _faiss(graph, mask)}, data.queries[:QUERIES], truth, RECALL, 4
@@ -49,7 +45,6 @@ def _faiss(graph: Any, mask: np.ndarray) -> list[Rival]:
     def scan(queries: np.ndarray, _: int) -> np.ndarray:
         return graph.storage.search(queries, K, params=faiss.SearchParameters(sel=selector))[1]
 
-    flat = (
-        [Rival("faiss flat", scan, "", range(1, 2))] if mask.mean() < 0.15 else []
-    )  # Else far slower
+    is_narrow = mask.mean() < 0.15  # Beyond that a scan is far slower.
+    flat = [Rival("faiss flat", scan, "", range(1, 2))] if is_narrow else []
     return [Rival("faiss HNSW", walk), *flat]

@@ -1,5 +1,9 @@
-"""Graphs for the races, all with M 16 and ef_construction 200, built on two threads."""
+"""Graphs for the races, built once on two threads. All but SymphonyQG have M 16."""
 
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -7,9 +11,11 @@ import numpy as np
 import planewise as pw
 
 from ..data import Dataset, K
-from .timing import Rival
+from .timing import Curve, Rival, best_times, recall
 
 M, EF_CONSTRUCTION, BUILD_THREADS = 16, 200, 2
+OVERSAMPLE = {"f32": None, "i8": 1.2, "rabitq": 1.4}
+CURVE_SETTINGS = (10, 14, 20, 28, 40, 60, 90, 140)
 
 
 def truth(data: Dataset, allow: np.ndarray | None = None) -> np.ndarray:
@@ -17,26 +23,24 @@ def truth(data: Dataset, allow: np.ndarray | None = None) -> np.ndarray:
     return pw.QBit(data.base).search(data.queries, K, allow=allow).ids
 
 
-def build_ours(base: np.ndarray, quantization: str = "f32", **settings: Any) -> pw.HNSW:
-    index = pw.HNSW(
-        base.shape[1], "l2sq", quantization, M, ef_construction=EF_CONSTRUCTION, **settings
-    )
+def _ours(quantization: str, base: np.ndarray) -> pw.HNSW:
+    bits = 4 if quantization == "rabitq" else 1
+    index = pw.HNSW(base.shape[1], "l2sq", quantization, M, None, EF_CONSTRUCTION, bits=bits)
     index.add(base, threads=BUILD_THREADS)
     return index
 
 
-def build_faiss(base: np.ndarray) -> Any:
+def _faiss(base: np.ndarray) -> Any:
     import faiss
 
     faiss.omp_set_num_threads(BUILD_THREADS)
     index = faiss.IndexHNSWFlat(base.shape[1], M)
     index.hnsw.efConstruction = EF_CONSTRUCTION
     index.add(base)
-    faiss.omp_set_num_threads(1)
     return index
 
 
-def build_hnswlib(base: np.ndarray) -> Any:
+def _hnswlib(base: np.ndarray) -> Any:
     import hnswlib
 
     index = hnswlib.Index("l2", base.shape[1])
@@ -45,5 +49,104 @@ def build_hnswlib(base: np.ndarray) -> Any:
     return index
 
 
-def ours(name: str, index: pw.HNSW, **options: Any) -> Rival:
-    return Rival(name, lambda queries, ef: index.search(queries, K, ef, threads=1, **options).ids)
+def _usearch(base: np.ndarray) -> Any:
+    """It chooses its own element type, the narrowest float that the processor is good at."""
+    from usearch.index import Index
+
+    index = Index(ndim=base.shape[1], metric="l2sq", connectivity=M, expansion_add=EF_CONSTRUCTION)
+    index.add(None, base, threads=BUILD_THREADS)
+    return index
+
+
+def _rabitqlib(kind: str, base: np.ndarray, **settings: int) -> Any:
+    import rabitqlib
+
+    index = getattr(rabitqlib, kind)(
+        base.shape[1], seed=0, ef_construction=EF_CONSTRUCTION, **settings
+    )
+    index.add(base, num_threads=BUILD_THREADS)
+    return index
+
+
+def _search_faiss(index: Any, queries: np.ndarray, ef: int) -> np.ndarray:
+    index.hnsw.efSearch = ef
+    return index.search(queries, K)[1]
+
+
+def _search_hnswlib(index: Any, queries: np.ndarray, ef: int) -> np.ndarray:
+    index.set_ef(ef)
+    return index.knn_query(queries, K, num_threads=1)[0]
+
+
+def _search_usearch(index: Any, queries: np.ndarray, ef: int) -> np.ndarray:
+    index.expansion_search = ef
+    return index.search(queries, K, threads=1).keys.reshape(len(queries), K)
+
+
+def _search_rabitqlib(index: Any, queries: np.ndarray, ef: int) -> np.ndarray:
+    return index.search(queries, K, ef, num_threads=1)[0]
+
+
+PEERS: dict[str, tuple[str, Callable[..., Any], Callable[..., np.ndarray]]] = {
+    "faiss": ("faiss", _faiss, _search_faiss),
+    "hnswlib": ("hnswlib", _hnswlib, _search_hnswlib),
+    "usearch": ("usearch", _usearch, _search_usearch),
+    "HnswIndex": ("rabitqlib", partial(_rabitqlib, "HnswIndex", M=M), _search_rabitqlib),
+    "SymqgIndex": ("rabitqlib", partial(_rabitqlib, "SymqgIndex"), _search_rabitqlib),
+    "SymqgIndex, 8 bits": (
+        "rabitqlib",
+        partial(_rabitqlib, "SymqgIndex", nbits=8),
+        _search_rabitqlib,
+    ),
+}
+"""Each graph's package, how to build it and how to search it."""
+
+_built: dict[tuple[str, str], tuple[Any, float]] = {}
+
+
+def installed(*names: str) -> list[str]:
+    """Return those of some peers that can run."""
+    return [name for name in names if find_spec(PEERS[name][0])]
+
+
+def built(data: Dataset, name: str) -> tuple[Any, float]:
+    """Return the graph of a peer or of one of our quantizations, and the seconds that it took."""
+    if (data.name, name) not in _built:
+        build = PEERS[name][1] if name in PEERS else partial(_ours, name)
+        build(data.base[:300])  # Ours compiles.
+        start = time.perf_counter()
+        _built[data.name, name] = build(data.base), time.perf_counter() - start
+    if name == "faiss":
+        import faiss
+
+        faiss.omp_set_num_threads(1)
+    return _built[data.name, name]
+
+
+def forget() -> None:
+    """Free the graphs."""
+    _built.clear()
+
+
+def rival(data: Dataset, name: str, **options: Any) -> Rival:
+    """Return the search of a graph on one thread. `options` are for ours."""
+    index, _ = built(data, name)
+    if name in PEERS:
+        return Rival(name, partial(PEERS[name][2], index))
+    options |= {"threads": 1, "oversample": OVERSAMPLE[name]}
+    return Rival(name, lambda queries, ef: index.search(queries, K, ef, **options).ids)
+
+
+def curves(data: Dataset) -> list[Curve]:
+    """Measure every graph at several settings."""
+    rivals, expected = (
+        [rival(data, name) for name in (*OVERSAMPLE, *installed(*PEERS))],
+        truth(data),
+    )
+    recalls, seconds = [], []
+    for ef in CURVE_SETTINGS:
+        searches = [partial(each.search, data.queries, ef) for each in rivals]
+        recalls.append([recall(search(), expected) for search in searches])
+        seconds.append(np.divide(best_times(*searches, rounds=2), len(data.queries)))
+    names = (each.name if each.name in PEERS else f"planewise {each.name}" for each in rivals)
+    return list(map(Curve, names, np.transpose(recalls), np.transpose(seconds)))

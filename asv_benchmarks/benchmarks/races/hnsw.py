@@ -1,63 +1,51 @@
-"""HNSW against the faster of hnswlib and faiss, searching on one thread."""
+"""HNSW against the faster of hnswlib and faiss, and on i8 codes against usearch and SymphonyQG."""
 
-import time
 from collections.abc import Iterator
 
-import numpy as np
-
-from ..data import Dataset, K
+from ..data import Dataset
 from . import graphs
-from .timing import Outcome, Rival, at_recall, one_by_one, outcome
+from .timing import Outcome, at_recall, one_by_one, outcome
 
-PEERS = ("faiss", "hnswlib")
+PEERS = ("faiss",)
 THREADS = [1]
 RECALLS = (0.95, 0.99)
+MATCHES = {
+    "f32": ("f32", "floats"),
+    "i8": ("i8", "floats"),
+    "one call a query": ("f32 singly", "floats singly"),
+    "i8 against usearch": ("i8", "usearch"),
+    "i8 against SymphonyQG": ("i8", "symphony"),
+}
 TASKS = (
-    "build on two threads",
-    *(
-        f"{kind} at recall {r}"
-        for r in RECALLS
-        for kind in ("f32", "quantized", "one call a query")
-    ),
+    "f32, build on two threads",
+    "i8, build on two threads",
+    *(f"{kind}, recall {r}" for r in RECALLS for kind in MATCHES),
 )
 
 
 def races(data: Dataset, threads: int) -> Iterator[Outcome]:
-    graphs.build_ours(data.base[:300])  # Compile.
-    built, seconds = {}, {}
-    for name, build in {
-        "ours": graphs.build_ours,
-        "faiss": graphs.build_faiss,
-        "hnswlib": graphs.build_hnswlib,
-    }.items():
-        start = time.perf_counter()
-        built[name] = build(data.base)
-        seconds[name] = time.perf_counter() - start
-    faster = min(PEERS, key=seconds.__getitem__)
-    size = built["ours"].info()["memory"]["total"] / built["hnswlib"].index_file_size()
-    note = f"memory {size:.2f} of hnswlib's file"
-    yield Outcome(TASKS[0], faster, seconds["ours"], seconds[faster], note)
+    names = graphs.installed("faiss", "hnswlib")
+    index, seconds = graphs.built(data, "f32")
+    fastest, note = min(names, key=lambda name: graphs.built(data, name)[1]), ""
+    if "hnswlib" in names:
+        share = index.info()["memory"]["total"] / graphs.built(data, "hnswlib")[0].index_file_size()
+        note = f"memory {share:.2f} of hnswlib's file"
+    yield Outcome(TASKS[0], fastest, seconds, graphs.built(data, fastest)[1], note)
+    for peer in graphs.installed("usearch"):
+        yield Outcome(TASKS[1], peer, graphs.built(data, "i8")[1], graphs.built(data, peer)[1])
 
-    def faiss(queries: np.ndarray, ef: int) -> np.ndarray:
-        built["faiss"].hnsw.efSearch = ef
-        return built["faiss"].search(queries, K)[1]
-
-    def hnswlib(queries: np.ndarray, ef: int) -> np.ndarray:
-        built["hnswlib"].set_ef(ef)
-        return built["hnswlib"].knn_query(queries, K, num_threads=1)[0]
-
-    peers = [Rival("faiss", faiss), Rival("hnswlib", hnswlib)]
-    plain = graphs.ours("f32", built["ours"])
-    teams = {
-        "peers": peers,
-        "f32": [plain],
-        "quantized": [graphs.ours("i8", graphs.build_ours(data.base, "i8"), oversample=1.2)],
-        "peers singly": [one_by_one(peer) for peer in peers],
-        "singly": [one_by_one(plain)],
+    members = {
+        "f32": ["f32"],
+        "i8": ["i8"],
+        "floats": names,
+        "usearch": graphs.installed("usearch"),
+        "symphony": graphs.installed("SymqgIndex", "SymqgIndex, 8 bits"),
     }
+    teams = {team: [graphs.rival(data, name) for name in some] for team, some in members.items()}
+    teams |= {f"{team} singly": list(map(one_by_one, teams[team])) for team in ("f32", "floats")}
     truth = graphs.truth(data)
     for target in RECALLS:
         best = at_recall(teams, data.queries, truth, target)
-        for kind in ("f32", "quantized"):
-            yield outcome(f"{kind} at recall {target}", best[kind], best["peers"])
-        yield outcome(f"one call a query at recall {target}", best["singly"], best["peers singly"])
+        for kind, (ours, theirs) in MATCHES.items():
+            if teams[theirs]:
+                yield outcome(f"{kind}, recall {target}", best[ours], best[theirs])

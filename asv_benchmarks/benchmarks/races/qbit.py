@@ -1,4 +1,4 @@
-"""QBit against faiss's flat index and against ClickHouse."""
+"""QBit against faiss's flat index, numpy and ClickHouse."""
 
 import tempfile
 from collections.abc import Iterator
@@ -14,15 +14,22 @@ import planewise as pw
 from ..data import Dataset, K
 from .timing import Outcome, best_times
 
-PEERS = ("faiss", "chdb")
+PEERS = ("faiss", "chdb", "threadpoolctl")
 THREADS = [1, 2]
 PRECISIONS = (1, 8, 16, 32)
-TASKS = ("exact, one query", "exact, all queries", *(f"precision {p}" for p in PRECISIONS), "build")
+TASKS = (
+    "exact, one query",
+    "exact, all queries",
+    *(f"precision {p}" for p in PRECISIONS),
+    "build",
+    "the same",
+)
 SINGLES = 10
 
 
 def races(data: Dataset, threads: int) -> Iterator[Outcome]:
     import faiss
+    from threadpoolctl import threadpool_limits
 
     column = pw.QBit(data.base)
 
@@ -40,8 +47,17 @@ def races(data: Dataset, threads: int) -> Iterator[Outcome]:
 
     # A second thread can slow faiss down on one query, so it gets the better of the two.
     singles = data.queries[:SINGLES, np.newaxis]
-    ours, *peer = best_times(one_by_one, *(partial(theirs, singles, n) for n in {1, threads}))
-    yield Outcome(TASKS[0], "faiss IndexFlatL2", ours / SINGLES, min(peer) / SINGLES)
+    squares = np.einsum("ij,ij->i", data.base, data.base)
+
+    def with_numpy() -> None:
+        with threadpool_limits(threads):
+            for query in data.queries[:SINGLES]:
+                np.argpartition(squares - 2 * (data.base @ query), K)
+
+    faisses = (partial(theirs, singles, n) for n in {1, threads})
+    ours, plain, *peer = (t / SINGLES for t in best_times(one_by_one, with_numpy, *faisses))
+    yield Outcome(TASKS[0], "faiss IndexFlatL2", ours, min(peer))
+    yield Outcome("the same", "numpy", ours, plain)
     times = best_times(
         partial(column.search, data.queries, K, threads=threads),
         partial(theirs, data.queries[np.newaxis], threads),

@@ -1,7 +1,6 @@
-"""RaBitQ against rabitqlib's graphs and faiss's flat indexes, at recall 0.95 on one thread."""
+"""RaBitQ against rabitqlib's HNSW and faiss's flat indexes, at recall 0.95 on one thread."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +12,13 @@ from .timing import Outcome, Rival, at_recall, outcome
 
 PEERS = ("faiss", "rabitqlib")
 THREADS = [1]
-TASKS = ("flat", "graph against HnswIndex", "graph against SymqgIndex")
+TASKS = ("flat", "graph on 4 bits")
 RECALL = 0.95
 CANDIDATES = range(K, 20 * K)
 
 
 def races(data: Dataset, threads: int) -> Iterator[Outcome]:
-    import rabitqlib
-
-    flat, truth, dimension = pw.RaBitQ(data.base), graphs.truth(data), data.base.shape[1]
+    flat, truth = pw.RaBitQ(data.base), graphs.truth(data)
 
     def scan(queries: np.ndarray, candidates: int) -> np.ndarray:
         return flat.search(queries, K, oversample=candidates / K, threads=1).ids
@@ -35,17 +32,8 @@ def races(data: Dataset, threads: int) -> Iterator[Outcome]:
     best = at_recall(teams, data.queries, truth, RECALL, 3)
     yield outcome(TASKS[0], best["ours"], best["faiss"])
 
-    shape = {"M": graphs.M, "ef_construction": graphs.EF_CONSTRUCTION}
-    teams = {
-        "ours": [
-            graphs.ours("4 bits", graphs.build_ours(data.base, "rabitq", bits=4), oversample=1.4)
-        ],
-        "hnsw": [_rabitqlib("HnswIndex", rabitqlib.HnswIndex(dimension, seed=0, **shape), data)],
-        "symqg": [_rabitqlib("SymqgIndex", rabitqlib.SymqgIndex(dimension, seed=0), data)],
-    }
-    best = at_recall(teams, data.queries, truth, RECALL)
-    yield outcome(TASKS[1], best["ours"], best["hnsw"])
-    yield outcome(TASKS[2], best["ours"], best["symqg"])
+    teams = {name: [graphs.rival(data, name)] for name in ("rabitq", "HnswIndex")}
+    yield outcome(TASKS[1], *at_recall(teams, data.queries, truth, RECALL).values())
 
 
 def _faiss(data: Dataset, codes: str, query_bits: int) -> Rival:
@@ -62,8 +50,3 @@ def _faiss(data: Dataset, codes: str, query_bits: int) -> Rival:
         return index.search(queries, K)[1]
 
     return Rival(f"faiss {codes}, {query_bits}-bit query", search, "candidates", CANDIDATES)
-
-
-def _rabitqlib(name: str, index: Any, data: Dataset) -> Rival:
-    index.add(data.base, num_threads=graphs.BUILD_THREADS)
-    return Rival(name, lambda queries, ef: index.search(queries, K, ef, num_threads=1)[0])

@@ -24,6 +24,15 @@ class Outcome:
     note: str = ""
 
 
+@dataclass(frozen=True)
+class Curve:
+    """A search's recall and seconds a query, at each of some settings."""
+
+    name: str
+    recalls: np.ndarray
+    seconds: np.ndarray
+
+
 def best_times(*rivals: Callable[[], object], rounds: int = ROUNDS, calls: int = 1) -> list[float]:
     """Return each rival's best time, after a round that warms it up.
 

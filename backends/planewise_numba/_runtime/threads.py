@@ -21,6 +21,9 @@ LEAST_COST = 1 << 19
 MOST_COST = 1 << 26
 """A chunk of this cost takes milliseconds with wide vectors, and under 0.1 s without."""
 
+SHARED_COST = 1 << 23
+"""Threads draw smaller chunks, so that a faster one takes more and they finish together."""
+
 POOL_THREADS = 1024
 
 
@@ -33,7 +36,8 @@ def share(
     about the bytes handled for one item. Every start is a multiple of `align`.
     """
     threads = max(1, min(threads, count * cost // LEAST_COST, count // align))
-    rounds = max(1, -(-count * cost // (MOST_COST * threads)))
+    most = MOST_COST if threads == 1 else SHARED_COST
+    rounds = max(1, -(-count * cost // (most * threads)))
     size = max(1, -(-count // (rounds * threads * align))) * align
     if threads == 1:
         return [worker((start, min(start + size, count)) for start in range(0, count, size))]

@@ -20,6 +20,9 @@ from planewise.spec.bsi.positions import bucket_bits, buckets_of
 
 MAX_BUCKETS = 1 << 16
 
+BATCH_KEYS = 1 << 21
+"""Keys are numbered this many at a time, which bounds the copies."""
+
 
 @dataclass(frozen=True, eq=False)
 class _Table:
@@ -70,7 +73,7 @@ class _Table:
         wide = keys.astype(np.int64)
         order = np.argsort(wide)
         wide = wide[order]
-        heads = np.flatnonzero(np.concatenate([[True], wide[1:] != wide[:-1]])[: len(wide)])
+        heads = np.flatnonzero(np.concatenate([[True], wide[1:] != wide[:-1]]))
         known = self.index.find(wide[heads])
         table, new = self, known == -1
         if new.any():
@@ -193,7 +196,9 @@ class PositionEncoding:
         """Yield the addresses of keys. The new ones stay only if the block succeeds."""
         keys = _keyspace.cast(keys, self.key_dtype)
         with self._writing:
-            table, addresses = self._table.grown(keys)
+            table, addresses = self._table, np.empty(len(keys), np.uint32)
+            for part in (slice(at, at + BATCH_KEYS) for at in range(0, len(keys), BATCH_KEYS)):
+                table, addresses[part] = table.grown(keys[part])
             yield addresses
             self._table = table
 
