@@ -40,6 +40,16 @@ def test_the_encoding_is_the_specifications(dtype, buckets, rng):
     assert len(encoding) == sum(map(len, tables))
 
 
+def test_keys_repeat_across_batches_and_a_failure_leaves_no_trace(rng):
+    encoding, tables = pw.PositionEncoding("int64", 5), [{} for _ in range(5)]
+    for count in (40_000, 200_000):
+        keys = rng.integers(-count, count, count) << 20
+        assert list(zip(*encoding.encode(keys), strict=True)) == positions.encode(tables, keys)
+        with pytest.raises(OverflowError):
+            pw.BucketedVector(np.r_[keys + 1, 3, 3], 2**63, encoding)
+        assert (encoding.lookup(keys + 1)[0] == -1).all()
+
+
 def test_unknown_keys_and_places():
     encoding = pw.PositionEncoding("uint8", 1)
     encoding.encode([5])
@@ -51,6 +61,7 @@ def test_unknown_keys_and_places():
     with pytest.raises(OverflowError):
         pw.BucketedVector([7, 7], [2**63, 2**63], encoding)
     assert len(encoding) == 1
+    assert encoding.encode([8, 7, 5])[1].tolist() == [1, 2, 0]
 
 
 def test_a_full_bucket_is_refused():

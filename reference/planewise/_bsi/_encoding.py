@@ -12,16 +12,13 @@ import numpy as np
 
 from planewise import _arrays, _checks
 from planewise._bsi import _keyspace
-from planewise._keys import KeyIndex
+from planewise._bsi._arrivals import BATCH, Arrivals, first_appearances
 from planewise.backend import Backend
 from planewise.formats import _container
 from planewise.formats._container import Contents, PathLike, Saved
 from planewise.spec.bsi.positions import bucket_bits, buckets_of
 
 MAX_BUCKETS = 1 << 16
-
-BATCH_KEYS = 1 << 21
-"""Keys are numbered this many at a time, which bounds the copies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +28,10 @@ class _Table:
     counts: np.ndarray
     """The keys in each bucket."""
 
-    index: KeyIndex = field(default_factory=KeyIndex)
-    """From a key to its address: the bucket in the top bits, then the position."""
+    arrivals: Arrivals
+
+    addresses: np.ndarray
+    """uint32, in order of arrival: the bucket in the top bits, then the position."""
 
     extends: WeakSet["_Table"] = field(default_factory=WeakSet)
     """Tables that are known to agree with this one as far as they go."""
@@ -48,9 +47,10 @@ class _Table:
     @cached_property
     def keys(self) -> np.ndarray:
         """Every key, by bucket and then position."""
-        keys = np.empty(self.counts.sum(), np.int64)
-        for known, addresses in self.index.runs:
-            keys[self.ranks(addresses.view(np.uint32))] = known
+        size = self.arrivals.size
+        keys = np.empty(size, np.int64)
+        for part in _batches(size):
+            keys[self.ranks(self.addresses[part])] = self.arrivals.keys[part]
         return keys
 
     def split(self, addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,42 +61,29 @@ class _Table:
         buckets, positions = self.split(addresses)
         return self.starts[buckets] + positions
 
-    def find(self, keys: np.ndarray) -> np.ndarray:
-        """Return each key's address as int32, or −1. Sorted keys are found much faster."""
-        order = np.argsort(keys)
-        found = np.empty(len(keys), np.int32)
-        found[order] = self.index.find(keys[order])
-        return found
-
     def grown(self, keys: np.ndarray) -> tuple["_Table", np.ndarray]:
-        """Return a table that has these keys too, and their addresses."""
-        wide = keys.astype(np.int64)
-        order = np.argsort(wide)
-        wide = wide[order]
-        heads = np.flatnonzero(np.concatenate([[True], wide[1:] != wide[:-1]]))
-        known = self.index.find(wide[heads])
-        table, new = self, known == -1
-        if new.any():
-            first_rows = np.minimum.reduceat(order, heads)[new]
-            arrives = np.zeros(len(keys), bool)
-            arrives[first_rows] = True
-            by_row = np.empty(len(keys), np.int32)
-            counts, by_row[arrives] = self._numbered(keys[arrives])
-            known[new] = by_row[first_rows]
-            table = _Table(counts, self.index.with_keys(wide[heads[new]], known[new]))
-        addresses = np.empty(len(keys), np.uint32)
-        addresses[order] = np.repeat(known.view(np.uint32), np.diff(heads, append=len(keys)))
-        return table, addresses
+        """Return a table that has a batch of keys too, and their addresses."""
+        table, size, numbers = self, self.arrivals.size, self.arrivals.find(keys.astype(np.int64))
+        if (unknown := numbers == -1).any():
+            new_keys, places = first_appearances(keys[unknown])
+            counts, new_addresses = self._numbered(new_keys)
+            arrivals, addresses = self.arrivals.with_keys(new_keys.astype(np.int64)), self.addresses
+            if len(addresses) < arrivals.size:
+                addresses = np.empty(len(arrivals.keys), np.uint32)
+                addresses[:size] = self.addresses[:size]
+            addresses[size : arrivals.size] = new_addresses
+            table, numbers[unknown] = _Table(counts, arrivals, addresses), size + places
+        return table, table.addresses[numbers]
 
     def _numbered(self, new_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts after distinct new keys join, and the address of each."""
         buckets = buckets_of(new_keys, len(self.counts)).astype(np.uint16)
         joining = np.bincount(buckets, minlength=len(self.counts))
         counts, limit = self.counts + joining, (1 << self.position_bits) - 1
-        if counts.max() > limit:  # The last address is left free to mean "missing".
+        if counts.max() > limit:  # So there are fewer than 2³² keys in all.
             raise ValueError(f"bucket {counts.argmax()} would hold more than {limit:,} keys")
         first = (np.arange(len(counts)) << self.position_bits) + self.counts
-        addresses = np.empty(len(new_keys), np.int32)
+        addresses = np.empty(len(new_keys), np.uint32)
         addresses[np.argsort(buckets, kind="stable")] = np.arange(len(new_keys)) + np.repeat(
             first - (np.cumsum(joining) - joining), joining
         )
@@ -109,6 +96,10 @@ class _Table:
             if (self.keys[np.arange(len(shifts)) + shifts] == other.keys).all():
                 self.extends.add(other)
         return other in self.extends
+
+
+def _batches(count: int) -> Iterator[slice]:
+    return (slice(start, min(start + BATCH, count)) for start in range(0, count, BATCH))
 
 
 class PositionEncoding:
@@ -126,12 +117,12 @@ class PositionEncoding:
     def __init__(self, key_dtype: Any, buckets: int = 1024) -> None:
         self._key_dtype = _keyspace.key_type(key_dtype, 64)
         buckets = _checks.integer("buckets", buckets, 1, MAX_BUCKETS)
-        self._table = _Table(np.zeros(buckets, np.int64))
+        self._table = _Table(np.zeros(buckets, np.int64), Arrivals.empty(), np.empty(0, np.uint32))
         self._writing = threading.Lock()
-        self._is_copy = False
+        self._is_copy = self._was_interrupted = False
 
     def __len__(self) -> int:
-        return int(self._table.counts.sum())
+        return self._table.arrivals.size
 
     def __repr__(self) -> str:
         return (
@@ -151,7 +142,8 @@ class PositionEncoding:
     def info(self) -> dict[str, Any]:
         """Return the settings, the size of the fullest bucket, and the memory that is held."""
         table = self._table
-        memory = table.index.nbytes + (table.keys.nbytes if "keys" in vars(table) else 0)
+        arrays = table.arrivals.slots, table.arrivals.keys, table.addresses, vars(table).get("keys")
+        memory = sum(array.nbytes for array in arrays if array is not None)
         return {
             "kind": "encoding",
             "count": len(self),
@@ -197,16 +189,20 @@ class PositionEncoding:
         keys = _keyspace.cast(keys, self.key_dtype)
         with self._writing:
             table, addresses = self._table, np.empty(len(keys), np.uint32)
-            for part in (slice(at, at + BATCH_KEYS) for at in range(0, len(keys), BATCH_KEYS)):
+            if self._was_interrupted:
+                table.arrivals.forget_later_versions()
+            self._was_interrupted = True
+            for part in _batches(len(keys)):
                 table, addresses[part] = table.grown(keys[part])
             yield addresses
-            self._table = table
+            self._table, self._was_interrupted = table, False
 
     def _find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        known = _keyspace.fitting(keys, self.key_dtype)
-        found = self._table.find(keys[known].astype(np.int64))
-        known[known] = found != -1
-        return known, found[found != -1].view(np.uint32)
+        table, numbers = self._table, np.empty(len(keys), np.int64)
+        for part in _batches(len(keys)):
+            numbers[part] = table.arrivals.find(keys[part].astype(np.int64))
+        known = _keyspace.fitting(keys, self.key_dtype) & (numbers != -1)
+        return known, table.addresses[numbers[known]]
 
     def _keys_at(self, addresses: np.ndarray) -> np.ndarray:
         table = self._table
