@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from planewise_numba._bsi.counting import dot_tiles
+from planewise_numba._bsi.pointwise import combine_tiles
 from planewise_numba._exact.metrics import COSINE, measure
 from planewise_numba._flat.batch import multiply
 from planewise_numba._qbit.codec import decode, encode
@@ -39,7 +41,9 @@ def test_conformance_on_a_lesser_processor(level):
     assert "skipped" not in done.stdout
 
 
-ZEN = Target("x86_64-linux-gnu", "znver4", "+ssse3,+avx2,+avx512bw,+avx512vbmi,+avx512vnni,+gfni")
+ZEN = Target(
+    "x86_64-linux-gnu", "znver4", "+ssse3,+avx2,+avx512f,+avx512bw,+avx512vbmi,+avx512vnni,+gfni"
+)
 ARM = Target("aarch64-linux-gnu", "generic", "+neon")
 
 
@@ -51,6 +55,8 @@ ARM = Target("aarch64-linux-gnu", "generic", "+neon")
         (skim, {"planes": 6}, "vpermb"),
         (multiply, {}, "vpdpbusd"),
         (measure, {"dtype": "float32", "metric": COSINE}, "vmulps"),
+        (combine_tiles, {"operator": "*"}, "vpternlog"),
+        (dot_tiles, {}, "vpopcntq"),
     ],
 )
 def test_routines_are_vector_code_and_never_fuse(routine, options, instruction):

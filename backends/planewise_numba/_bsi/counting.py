@@ -95,10 +95,7 @@ def sum_stretches(
 ) -> None:
     with code.loop(0, count) as stretch:
         counters = _Counters(code, powers)
-        start, stop = bounds.to(np.int64)[stretch], bounds.to(np.int64)[stretch + 1]
-        half = (stop - start + 1) >> 1
-        with code.loop(0, stop - start) as turn:  # Memory serves two streams faster than one.
-            tile = start + (turn >> 1) + (turn & 1) * half
+        with code.loop(bounds.to(np.int64)[stretch], bounds.to(np.int64)[stretch + 1]) as tile:
             _, x = read_tile(headers + tile * HEADER.itemsize, no_bits)
             counters.add(x, Value.count_ones, counters.plus, counters.minus)
         counters.write(limbs.to(np.int64) + stretch * width)

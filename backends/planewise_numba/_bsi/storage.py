@@ -34,7 +34,7 @@ def keys_address(keys: Value, stored_at: Value, no_bits: Value) -> Value:
 
 
 class Writer:
-    """Stores tiles where `tiles.Output` says, wrapped if `width` is not 0, and trimmed."""
+    """Stores tiles for `tiles.produce`, wrapped if `width` is not 0, and trimmed."""
 
     def __init__(self, bench: Bench, output: Value, width: Value, signed: Value) -> None:
         code = bench.code

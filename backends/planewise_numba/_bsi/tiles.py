@@ -8,6 +8,7 @@ none for the copies of the sign. So time and memory follow the values, not the f
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +21,9 @@ SLOTS = 1 << SLOT_BITS
 WORDS = SLOTS // 64
 ROW_BYTES = SLOTS // 8
 MOST_ROWS = MAX_WIDTH + 1
+
+Maker: TypeAlias = Callable[[int, int, np.ndarray], int]
+"""Given a start, a stop and an output, makes tiles until it runs out of room, and says where."""
 
 HEADER = np.dtype(
     [("keys", "i8"), ("rows", "i8"), ("low", "i2"), ("count", "i2"), ("negative", "i4")]
@@ -105,50 +109,55 @@ def constant(number: Fraction) -> Tiles:
     return Tiles(header, (rows,), low + len(rows) - 1, odd < 0, len(rows))
 
 
-@dataclass(frozen=True)
-class Output:
-    """Where a routine that makes tiles is to put them. See `storage.Writer`."""
+class _Piece(NamedTuple):
+    """Some tiles that were made together."""
 
-    headers: np.ndarray
-    keys: np.ndarray
+    span: slice
     rows: np.ndarray
-
-    report: np.ndarray
-    """It writes the rows that it used, the most bits, and whether a value is negative."""
-
-    def arguments(self) -> np.ndarray:
-        """Return all this as the integers that the routine reads."""
-        arrays = self.headers, self.keys, self.rows, self.report
-        return np.array([*(array.ctypes.data for array in arrays), len(self.rows)], np.int64)
+    bits: int
+    negative: int
 
 
-def produce(
-    run: Callable[[int, int, np.ndarray], int], count: int, height: float, cost: int, threads: int
-) -> Tiles:
-    """Make tiles by `run(start, stop, output)`, which returns where it ran out of room.
+def produce(run: Maker, count: int, height: float, cost: int, threads: int) -> Tiles:
+    """Make tiles, of which each has about `height` rows.
 
-    `height` is a guess at the rows of a tile. A buffer that stays half empty is cut down.
+    The threads fill parts of one buffer, which gets huge pages where many small ones would
+    spend their time in page faults. What does not fit there gets a buffer of its own.
     """
-    headers, keys = np.empty(count, HEADER), new_rows(count)
+    headers, keys, height = np.empty(count, HEADER), new_rows(count), min(height, MOST_ROWS)
+    buffers = [new_rows(int(count * height) + MOST_ROWS)]
 
-    def worker(chunks: Chunks) -> list[tuple[np.ndarray, list[int]]]:
-        pieces = []
+    def fill(start: int, stop: int, room: np.ndarray) -> _Piece:
+        report = np.zeros(3, np.int64)
+        addresses = (array.ctypes.data for array in (headers, keys, room, report))
+        end = run(start, stop, np.array([*addresses, len(room)], np.int64))  # For `storage.Writer`
+        used, bits, negative = report.tolist()
+        return _Piece(slice(start, end), room[:used], bits, negative)
+
+    def worker(chunks: Chunks) -> list[_Piece]:
+        made = []
         for start, stop in chunks:
-            guess = height
-            while start < stop:
-                rows = new_rows(int((stop - start) * min(guess, MOST_ROWS)) + MOST_ROWS)
-                output = Output(headers, keys, rows, np.zeros(3, np.int64))
-                end, used = run(start, stop, output.arguments()), int(output.report[0])
-                if used < len(rows) // 2:
-                    rows = new_rows(used)
-                    rows[:] = output.rows[:used]
-                    headers["rows"][start:end] += rows.ctypes.data - output.rows.ctypes.data
-                pieces.append((rows, output.report.tolist()))
-                start, guess = end, guess + 4
-        return pieces
+            guess, end = height, int(stop * height) if stop < count else None
+            made.append(fill(start, stop, buffers[0][int(start * height) : end]))
+            while (start := made[-1].span.stop) < stop:
+                guess = min(2 * guess + 1, MOST_ROWS)
+                buffers.append(room := new_rows(int((stop - start) * guess) + MOST_ROWS))
+                made.append(fill(start, stop, room))
+        return made
 
     pieces = [piece for part in share(worker, count, cost, threads) for piece in part]
-    used, bits, negative = zip([0, 0, 0], *(report for _, report in pieces), strict=True)
-    return Tiles(
-        headers, (keys, *(rows for rows, _ in pieces)), max(bits), any(negative), sum(used)
-    )
+    used = sum(len(piece.rows) for piece in pieces)
+    if used < sum(map(len, buffers)) // 2:
+        buffers = [_packed(pieces, used, headers)]
+    bits, negative = max((p.bits for p in pieces), default=0), any(p.negative for p in pieces)
+    return Tiles(headers, (keys, *buffers), bits, negative, used)
+
+
+def _packed(pieces: list[_Piece], used: int, headers: np.ndarray) -> np.ndarray:
+    """Move pieces into a buffer that just holds them."""
+    free = buffer = new_rows(used)
+    for piece in pieces:
+        room, free = free[: len(piece.rows)], free[len(piece.rows) :]
+        room[:] = piece.rows
+        headers["rows"][piece.span] += room.ctypes.data - piece.rows.ctypes.data
+    return buffer
