@@ -177,6 +177,7 @@ COUNTED = "\n".join(f"{n % 3},{n * 7 % 5},{100 + n}" for n in range(2, 12))
         ('{"a": [1], "b": [2]}', "several columns of vectors", {"vector_column": "B"}),
         ('{"v": [1]}\n{"v": [true]}\n', "line 2, column 'v'", None),
         ('{"v": [1]}\n\n{"v": [1}\n', "line 3 is not JSON", None),
+        ('x,y,note\n1,2,"a\n3,4,b\n', "line 2 cannot be split: a quote is never closed", None),
         ("", "is empty", None),
     ],
 )
@@ -189,6 +190,12 @@ def test_what_is_in_doubt_is_named_with_its_line(content, message, cure):
 
 def test_ids_keep_their_leading_zeros():
     assert read("a.csv", "id,x,y\n007,1,2\n7,3,4\n")[1] == ["007", "7"]
+
+
+def test_other_delimiters_inside_cells_and_a_word_called_total():
+    table = pw.read_table(write("a.csv", "film,genres\n1,Action|War\n2,Drama|Noir; old\n"))
+    assert table["genres"].to_pylist() == ["Action|War", "Drama|Noir; old"]
+    assert read("a.txt", "total 0.5 1\nfig 2 3\n", id_column="1")[1] == ["total", "fig"]
 
 
 def test_a_table_gets_types():

@@ -173,8 +173,12 @@ class Search:
         )
         return Neighbors(*padded(found.ids, found.distances, options.k), plan, self.estimated)
 
+    @cached_property
+    def _scanned(self) -> Selection:
+        return self.selection or Selection.of(self.state, np.flatnonzero(self.state["live"]))
+
     def _scan(self, queries: np.ndarray) -> TopK:
         index, (kernels, threads, _) = self.state.index, self.workers
-        chosen = self.selection or Selection.of(self.state, np.flatnonzero(self.state["live"]))
+        chosen = self._scanned
         space = index.originals if self.options.rescored and index.originals else index.space
         return kernels.scan(space, chosen.nodes, chosen.ids, queries, self.request.k, threads)

@@ -76,7 +76,7 @@ def _reader(options: argparse.Namespace) -> pw.Reader:
 
 
 def _keys(options: argparse.Namespace, in_file: Any, rows: int) -> Any:
-    keys = _inputs.column(options.ids) if options.ids else in_file
+    keys = _inputs.column(options.ids, rows) if options.ids else in_file
     if keys is not None and len(keys) != rows:
         raise ValueError(f"there are {len(keys):,} ids for {rows:,} vectors")
     return None if keys is None else checked_keys(keys)

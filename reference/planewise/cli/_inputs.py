@@ -58,8 +58,8 @@ def read(opened: pw.Reader) -> Vectors:
         return opened.read(report)
 
 
-def column(path: str) -> Any:
-    """Read a file of one column: a flat .npy array, or a table."""
+def column(path: str, rows: int | None = None) -> Any:
+    """Read a flat .npy array, or a table of one column. `rows` can show that it has a header."""
     from planewise.formats._readers._open import format_of, whole_table
 
     if format_of(path) == "npy":
@@ -68,6 +68,8 @@ def column(path: str) -> Any:
         except Exception as error:  # The header is parsed as Python, which fails in many ways.
             raise FormatError(f"{path} is damaged, cut short or holds objects: {error}") from None
     table = whole_table(path, Dialect(), header=None).table
+    if len(table) - 1 == rows:
+        table = whole_table(path, Dialect()).table
     if table.num_columns != 1:
         raise FormatError(f"{path} must have one column, not {table.num_columns}")
     return table[0]

@@ -52,21 +52,22 @@ def table(text: Text, dialect: Dialect) -> Table:
 
     def chunks(columns: Sequence[str] | None) -> Iterator[Chunk]:
         rows: list[Row] = []
-        any_yielded = False
+        any_yielded, ends_in_total = False, None
         for number, cells in islice(_rows(text, delimiter), start + has_header, None):
             if len(cells) < max(kept) + 1 or (len(cells) > len(kept) and _strays(cells, kept)):
                 raise FormatError(
                     f"{path} line {number} has {_width(cells)} fields, and line "
                     f"{sample[start][0]} has {_width(first)}"
                 )
-            if SUMMARY.fullmatch(cells[min(kept)].strip()):
-                raise FormatError(f"{path} line {number} is a total, and not a row; remove it")
+            ends_in_total = SUMMARY.fullmatch(cells[min(kept)].strip())
             if not rows:
                 most = TEXT_BATCH_BYTES // (sum(map(len, cells)) + 8 * len(cells)) + 1
             rows.append((number, cells))
             if len(rows) == most:
                 yield _chunk(path, rows, kept)
                 rows, any_yielded = [], True
+        if ends_in_total:
+            raise FormatError(f"{path} line {number} is a total, and not a row; remove it")
         if rows or not any_yielded:
             yield _chunk(path, rows, kept)
 
@@ -96,6 +97,8 @@ def _rows(text: Text, delimiter: str) -> Iterator[Row]:
             if not re.fullmatch(r'"?sep=."?\s*', line, re.IGNORECASE):
                 numbers.append(number)
                 yield line
+        if numbers:  # The reader wants more of a row.
+            raise csv.Error("a quote is never closed")
 
     if csv.field_size_limit() < LONGEST_CELL:
         csv.field_size_limit(LONGEST_CELL)
@@ -123,29 +126,37 @@ def _rejoined(cells: list[str], delimiter: str) -> list[str]:
 
 
 def _delimiter(text: Text, given: str | None) -> str:
-    """Return the first delimiter that splits most of the first rows."""
+    """Return the delimiter that splits the first rows most evenly."""
     if given is not None:
         given = {"\\t": "\t", "tab": "\t"}.get(given, given)
         if not isinstance(given, str) or len(given) != 1:
             raise ValueError(f"delimiter must be one character, not {given!r}")
         return given
-    splitting = {}
+    best, best_score = ",", (False, False, 0.0)
     for delimiter in DELIMITERS:
-        with suppress(FormatError):
-            rows = [cells for _, cells in islice(_rows(text, delimiter), SAMPLE_ROWS)]
-            is_sound = not any('"' in cell for cells in rows for cell in cells)
-            splitting[delimiter] = rows, is_sound
-    for delimiter, (rows, _) in sorted(
-        splitting.items(), key=lambda item: not item[1][1] or item[0] == " "
-    ):
+        rows = [cells for _, cells in _sample(text, delimiter)]
         widths = Counter(map(len, rows[len(rows) // 2 :]))
-        if (
-            rows
-            and widths.most_common(1)[0][0] > 1
-            and (delimiter != " " or looks_like_data(rows[-1][-1]))
-        ):
-            return delimiter
-    return ","
+        if not rows or (width := widths.most_common(1)[0][0]) == 1:
+            continue
+        if delimiter == " " and not looks_like_data(rows[-1][-1].strip() or rows[-1][-2]):
+            continue
+        quotes_pair = not any(cell.count('"') % 2 for cells in rows for cell in cells)
+        score = (
+            delimiter != " ",
+            quotes_pair,
+            sum(len(cells) == width for cells in rows) / len(rows),
+        )
+        if score > best_score:
+            best, best_score = delimiter, score
+    return best
+
+
+def _sample(text: Text, delimiter: str) -> list[Row]:
+    """Return the first rows, as far as they can be split."""
+    rows: list[Row] = []
+    with suppress(FormatError):
+        rows.extend(islice(_rows(text, delimiter), SAMPLE_ROWS))
+    return rows
 
 
 def _width(cells: list[str]) -> int:
