@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from functools import cache
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .data import POSITIONS, metric_rows
 SCATTERED = 1_000_000
 
 
+@cache
 def built(keys: str) -> list:
     """Return two vectors, and then the rows of the first."""
     rng = np.random.default_rng(2)
@@ -31,14 +33,8 @@ class Operations:
     params = (["positions", "1,024 buckets", "scattered"],)
     param_names = ("keys",)
 
-    def setup_cache(self) -> None:
-        for keys in self.params[0]:
-            for name, vector in zip("ab", built(keys), strict=False):
-                vector.save(f"{keys} {name}.pw")
-
     def setup(self, keys: str) -> None:
-        self.a, self.b = (pw.load(f"{keys} {name}.pw") for name in "ab")
-        self.a.threads = self.b.threads = 1
+        self.a, self.b, _ = built(keys)
 
     def time_sum(self, keys: str) -> None:
         self.a.sum()

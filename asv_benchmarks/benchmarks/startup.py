@@ -7,14 +7,14 @@ import planewise as pw
 
 ROWS = """
 import numpy, planewise
-rows = numpy.random.default_rng(0).standard_normal((200, 384), numpy.float32)
+rows = numpy.random.default_rng(0).standard_normal((1000, 384), numpy.float32)
 """
 
 FIRST_SEARCH = {
     "qbit": ROWS + "planewise.QBit(rows).search(rows[0], 10)",
     "hnsw": ROWS + "index = planewise.HNSW(384); index.add(rows); index.search(rows[0], 10)",
     "rabitq": ROWS + "planewise.RaBitQ(rows).search(rows[0], 10)",
-    "bsi": ROWS + "v = planewise.NumericIndexedVector(range(200), rows[:, 0]); (v * v).sum()",
+    "bsi": ROWS + "v = planewise.NumericIndexedVector(range(1000), rows[:, 0]); (v * v).sum()",
 }
 
 EMPTY_CACHE = """
@@ -29,7 +29,7 @@ def timeraw_import() -> str:
 
 
 class FirstSearch:
-    """Import, build from 200 rows, and search or compute."""
+    """Import, build from 1,000 rows, and search or compute."""
 
     params = (list(FIRST_SEARCH), pw.backends())
     param_names = ("system", "backend")
