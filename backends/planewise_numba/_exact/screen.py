@@ -17,7 +17,7 @@ import numpy as np
 
 from planewise.spec.exact.summation import LANES
 from planewise_numba._exact.metrics import COSINE, IP, L2, L2SQ
-from planewise_numba._exact.tiles import new_tile
+from planewise_numba._exact.tiles import new_tile, pitch_of
 from planewise_numba._runtime.jit import call, helper
 from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.target import host
@@ -135,12 +135,12 @@ class Probes(NamedTuple):
     """One column a query."""
 
 
-def new_probes(count: int, like: np.ndarray) -> Probes:
-    """Return room for some queries against tiles like this one."""
+def new_probes(count: int, dimension: int, dtype: str) -> Probes:
+    """Return room for some queries."""
     return Probes(
-        profile(dtype=like.dtype.name, limit=weight_limit(host())).address,
-        new_tile(count, like.shape[1], like.dtype),
-        new_tile(count, like.shape[1], np.uint8),
+        profile(dtype=dtype, limit=weight_limit(host())).address,
+        new_tile(count, pitch_of(dimension), dtype),
+        new_tile(count, pitch_of(dimension), np.uint8),
         np.zeros((count, 4), np.float32),
         np.zeros((6, count), np.float32),
     )

@@ -121,7 +121,7 @@ def top_k(
     """Return the ids of the nearest of some rows, for each query."""
     patch_rows, registers = patch_shape(host())
     size, depth = registers * host().vector_bytes // 4, -(-stored.dimension // 4)
-    probes = new_probes(-(-len(queries) // size) * size, stored.bench().tile)
+    probes = new_probes(-(-len(queries) // size) * size, stored.dimension, stored.dtype)
     _set_probes(probes, CODES[stored.metric], queries)
     probes.factors[OFFSET, len(queries) :] = -1  # What pads the last panel keeps nothing.
     codes = (probes.codes[:, : 4 * depth] ^ BIAS).view(np.int8)

@@ -167,7 +167,7 @@ def _new_skimmer(scan: Scan, sketch: Sketch) -> Skimmer:
         max(0, column.rows - overrun) // 16 * 16,
         order,
         bench,
-        new_probes(1, bench.tile),
+        new_probes(1, column.dimension, bench.tile.dtype.name),
         new_tile(1, len(order), np.int8)[0],
         np.empty(min(SPAN, sketch.factors.shape[1]), np.float32),
         np.empty(GATHERED + BLOCK, np.int64),
