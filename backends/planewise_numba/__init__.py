@@ -8,11 +8,15 @@ so each kernel is compiled once whatever routines it is given.
 Importing this package imports neither numba nor llvmlite.
 """
 
+import threading
 from functools import cached_property
 
 from planewise.backend import BSIKernels, HNSWKernels, QBitKernels, RaBitQKernels
 
 __all__ = ["backend"]
+
+_importing = threading.RLock()
+"""Two threads that enter numba by different modules can each find it half loaded."""
 
 
 class _Numba:
@@ -20,32 +24,32 @@ class _Numba:
     priority = 100
 
     def describe(self) -> str:
-        from planewise_numba._runtime.target import host
-
+        with _importing:
+            from planewise_numba._runtime.target import host
         return str(host())
 
     @cached_property
     def qbit(self) -> QBitKernels:
-        from planewise_numba._qbit.kernels import NumbaQBit
-
+        with _importing:
+            from planewise_numba._qbit.kernels import NumbaQBit
         return NumbaQBit()
 
     @cached_property
     def hnsw(self) -> HNSWKernels:
-        from planewise_numba._hnsw.kernels import NumbaHNSW
-
+        with _importing:
+            from planewise_numba._hnsw.kernels import NumbaHNSW
         return NumbaHNSW()
 
     @cached_property
     def rabitq(self) -> RaBitQKernels:
-        from planewise_numba._rabitq.kernels import NumbaRaBitQ
-
+        with _importing:
+            from planewise_numba._rabitq.kernels import NumbaRaBitQ
         return NumbaRaBitQ()
 
     @cached_property
     def bsi(self) -> BSIKernels:
-        from planewise_numba._bsi.kernels import NumbaBSI
-
+        with _importing:
+            from planewise_numba._bsi.kernels import NumbaBSI
         return NumbaBSI()
 
 

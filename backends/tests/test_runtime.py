@@ -19,10 +19,19 @@ from planewise_numba._runtime.threads import MOST_COST, share
 PROGRAM = "import planewise as pw; print(pw.QBit([[3, 4]], backend='numba').distances([0, 0]))"
 
 
-def run(**environment):
+AT_ONCE = """
+from concurrent.futures import ThreadPoolExecutor
+from planewise_numba import backend
+
+systems = ["qbit", "hnsw", "rabitq", "bsi"]
+print(all(ThreadPoolExecutor(4).map(getattr, [backend] * 4, systems)))
+"""
+
+
+def run(program=PROGRAM, **environment):
     environment = {**os.environ, **{name: str(value) for name, value in environment.items()}}
     done = subprocess.run(
-        [sys.executable, "-c", PROGRAM], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout.strip()
@@ -57,6 +66,10 @@ def test_the_cache_is_reused_mended_and_never_stale(tmp_path):
 
 def test_no_writable_cache_is_no_error():
     assert run(PLANEWISE_CACHE_DIR=Path(__file__) / "below-a-file") == "[5.]"
+
+
+def test_threads_may_start_different_systems_at_once():
+    assert run(AT_ONCE) == "True"
 
 
 @pytest.mark.parametrize("count", [0, 1, 1000, 100_003])

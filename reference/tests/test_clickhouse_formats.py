@@ -62,7 +62,7 @@ def test_bad_native_data_is_explained(data, message):
         (b"", "pass dimension="),
         (COLUMN.to_row_binary()[:-1], "row 2 is cut short"),
         (COLUMN.to_row_binary() + b"\x08" + bytes(18), "row 3 .* does not have 9 elements"),
-        (b"\xff\xff\xff\xff\x7f", "cut short"),
+        (b"\xff\xff\xff\xff\x7f", "row 0 has 34,359,738,367 elements"),
     ],
 )
 def test_bad_row_binary_data_is_explained(data, message):

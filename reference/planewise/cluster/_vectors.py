@@ -1,5 +1,6 @@
 """A bucketed vector whose buckets are dealt out to workers."""
 
+import pickle
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, Self
@@ -48,15 +49,16 @@ class SpreadVector:
         addresses, raws = run.rows(state.held, vector.threads)
         firsts = np.arange(count + 1) * buckets // count << 32 - bucket_bits(buckets)
 
-        def part(start: int, stop: int) -> tuple[NumericIndexedVector]:
+        def part(start: int, stop: int) -> tuple[bytes]:
+            """As bytes, it is opened by its task, and not by Dask's event loops on the way."""
             held = run.build(addresses[start:stop], raws[start:stop], Target(state.format, True), 1)
             plain = vector._like(held, state.dtype, ADDRESSES, kind=NumericIndexedVector)
             plain.threads = 1
-            return (plain,)
+            return (pickle.dumps(plain),)
 
         bounds = pairwise(addresses.searchsorted(firsts))
         self._client, self._encoding = client, vector.encoding
-        self._parts = submit(client, NumericIndexedVector.copy, (part(*span) for span in bounds))
+        self._parts = submit(client, _open_part, (part(*span) for span in bounds))
 
     def _of(self, parts: list[Any], encoding: PositionEncoding) -> Self:
         twin = type(self).__new__(type(self))
@@ -161,6 +163,10 @@ def _added(parts: list[tuple[list[int], int | None]]) -> list[Any]:
 
 
 # What the workers run
+
+
+def _open_part(pickled: bytes) -> NumericIndexedVector:
+    return pickle.loads(pickled)
 
 
 def _call(part: NumericIndexedVector, name: str, *operands: Any) -> NumericIndexedVector:
