@@ -52,7 +52,7 @@ ARM = Target("aarch64-linux-gnu", "generic", "+neon")
     [
         (encode, {"word_bytes": 4}, "vgf2p8affineqb"),
         (decode, {"planes": 16, "dtype": "float32", "output": "floats"}, "vgf2p8affineqb"),
-        (skim, {"planes": 6}, "vpermb"),
+        (skim, {"planes": 6, "mirrored": False}, "vpermb"),
         (multiply, {}, "vpdpbusd"),
         (measure, {"dtype": "float32", "metric": COSINE}, "vmulps"),
         (combine_tiles, {"operator": "*"}, "vpternlog"),

@@ -42,6 +42,8 @@ class Codebook:
     scale: float
     faint: np.ndarray
     """The dimensions whose code is 0 whatever their bits are."""
+    mirrored: bool
+    """Whether the last plane is a sign, which negates the first half of the table."""
 
     @cached_property
     def method(self) -> str:
@@ -79,13 +81,17 @@ def learn(column: Column, reading: Reading) -> Codebook | None:
             break
         cells = fewer
 
-    means = cells.sums / np.maximum(cells.counts, 1)
+    counts, sums = cells.counts, cells.sums
+    if mirrored := cells.planes[-1] == 0 and element.exponent_bits > 0:
+        sizes = np.subtract(*sums.reshape(2, -1))
+        counts, sums = np.tile(np.add(*counts.reshape(2, -1)), 2), np.concatenate([sizes, -sizes])
+    means = sums / np.maximum(counts, 1)
     scale = float(np.float32(abs(means).max() / 127))
     if not scale:
         return None
     table = np.full(256, BIAS, np.uint8)
     table[: len(means)] = np.rint(means / scale) + BIAS
-    return Codebook(cells.planes, table, scale, np.flatnonzero(~live))
+    return Codebook(cells.planes, table, scale, np.flatnonzero(~live), mirrored)
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,16 @@ from planewise_numba._qbit.reader import rows_of
 from planewise_numba._qbit.sketch import BLOCK, ROW_BYTES, Sketch
 from planewise_numba._runtime.jit import call, helper, kernel, trailing_zeros
 from planewise_numba._runtime.routine import Routine
-from planewise_numba._runtime.target import host
+from planewise_numba._runtime.target import Target, host
 from planewise_numba._runtime.threads import Chunks, share
 from planewise_numba._simd.lanes import fold_each, mask_bits
-from planewise_numba._simd.language import Code, Pointer, Value, Variable
-from planewise_numba._simd.octets import add_products, look_up, transpose_bits
+from planewise_numba._simd.language import Code, Pointer, Value, Variable, concatenate
+from planewise_numba._simd.octets import (
+    add_products,
+    has_bit,
+    has_only_nibble_shuffles,
+    look_up_planes,
+)
 
 BYTES_AHEAD = 1024
 
@@ -49,11 +54,17 @@ GATHERED = 16
 NO_FILTER = np.zeros(0, bool)
 
 
+def _piece(target: Target) -> int:
+    """Return how much of a row a register takes. Where look-ups are dear, padding must be little."""
+    return 16 if has_only_nibble_shuffles(target) else target.vector_bytes
+
+
 @Routine
 def skim(
     code: Code,
     source: Pointer,
     weights: Pointer,
+    negatives: Pointer,
     bias: Value,
     probe: Pointer,
     first: Value,
@@ -63,38 +74,46 @@ def skim(
     merits: Pointer,
     *,
     planes: int,
+    mirrored: bool,
 ) -> None:
     """Write the merit of `count` rows, a multiple of 16, from a few planes.
 
-    A row's bytes are loaded in whole registers and never reordered: `_order` has put
-    the query's codes in the order that results, with 0 for bytes past the row's end.
+    A row's bytes are loaded in whole pieces and never reordered: `_order` has put the query's
+    codes in the order that results, with 0 for bytes past the row's end. If `mirrored`, the
+    table holds sizes, and the last plane chooses between those codes and their `negatives`.
     """
     source, probe = source.to(np.int64), probe.to(np.float32)
     scales, sizes, merits = (array.to(np.float32) for array in (scales, sizes, merits))
-    width, row_bytes = code.target.vector_bytes, source[codec.ROW_BYTES]
-    lanes, table = width // 4, (source + codec.TABLE).to(np.uint8)
+    width, piece, row_bytes = code.target.vector_bytes, _piece(code.target), source[codec.ROW_BYTES]
+    lanes, abreast, table = width // 4, width // piece, (source + codec.TABLE).to(np.uint8)
     offsets = [source[codec.OFFSETS + plane] for plane in range(planes)]
-    unread = [code.zeros(width, np.uint8)] * (8 - planes)
-    partial = code.scratch(lanes * lanes, np.int32)
+    partial = code.scratch(lanes * lanes // abreast, np.int32)
+
+    def add_rows(line: Value, address: Value, place: Value) -> None:
+        # Given an integer, LLVM keeps one pointer a row, and not one for each row and plane.
+        rows = [code.pointer(address + row_bytes * n) for n in range(abreast)]
+        for offset in offsets:
+            (rows[0] + offset + BYTES_AHEAD).prefetch()
+        bits = [concatenate([each.load(offset, piece) for each in rows]) for offset in offsets]
+        sums = [partial.load(line * lanes, lanes), code.zeros(lanes, np.int32)]
+        for bit, codes in enumerate(look_up_planes(table, bits[: planes - mirrored])):
+            weight, negative = (
+                concatenate([query.load(place + bit * piece, piece)] * abreast)
+                for query in (weights, negatives)
+            )
+            weight = has_bit(bits[-1], bit).choose(negative, weight) if mirrored else weight
+            sums[bit % 2] = add_products(sums[bit % 2], codes, weight)
+        partial[line * lanes] = sums[0] + sums[1]
 
     with code.loop(0, count, lanes) as start:
-        partial[0] = code.zeros(lanes * lanes, np.int32)
+        partial[0] = code.zeros(lanes * lanes // abreast, np.int32)
         place = Variable(code.integer(0))
-        with code.loop(0, source[codec.GROUPS]) as group, code.loop(0, row_bytes, width) as byte:
-            base = code.pointer(source[codec.BASE]) + group * source[codec.GROUP_PITCH] + byte
-            query = [weights.load(place.value + bit * width, width) for bit in range(8)]
-            place.value += 8 * width
-            with code.loop(0, lanes) as line:
-                row = base + (first + start + line) * row_bytes
-                for offset in offsets:
-                    (row + offset + BYTES_AHEAD).prefetch()
-                indices = transpose_bits([row.load(offset, width) for offset in offsets] + unread)
-                sums = [partial.load(line * lanes, lanes), code.zeros(lanes, np.int32)]
-                for bit in range(8):
-                    codes = look_up(table, indices[bit], planes)
-                    sums[bit % 2] = add_products(sums[bit % 2], codes, query[bit])
-                partial[line * lanes] = sums[0] + sums[1]
-        dots = fold_each([partial.load(line * lanes, lanes) for line in range(lanes)])
+        with code.loop(0, source[codec.GROUPS]) as group, code.loop(0, row_bytes, piece) as byte:
+            base = source[codec.BASE] + group * source[codec.GROUP_PITCH] + byte
+            with code.loop(0, lanes // abreast) as line:
+                add_rows(line, base + (first + start + line * abreast) * row_bytes, place.value)
+            place.value += 8 * piece
+        dots = fold_each([partial.load(line * lanes, lanes) for line in range(lanes // abreast)])
         scale, size = scales.load(first + start, lanes), sizes.load(first + start, lanes)
         merits[start] = merit_of(
             dots - bias.astype(np.int32), scale, size, probe[GAIN], probe[WEIGHT]
@@ -115,6 +134,8 @@ class Skimmer(NamedTuple):
     skim: int
     sieve: int
     source: np.ndarray
+    bias: int
+    """What the source's table adds to each code."""
     factors: np.ndarray
     limit: int
     """Rows from here on are not skimmed, as a load would run off the end of a plane."""
@@ -123,6 +144,7 @@ class Skimmer(NamedTuple):
     probes: Probes
     """The query in hand."""
     weights: np.ndarray
+    """Its codes in `order`, and their negatives."""
     merits: np.ndarray
     waiting: np.ndarray
 
@@ -156,27 +178,30 @@ def top_k(scan: Scan, sketch: Sketch, queries: np.ndarray, k: int, threads: int)
 
 def _new_skimmer(scan: Scan, sketch: Sketch) -> Skimmer:
     column, codebook, bench = scan.column, sketch.codebook, rows_of(scan).bench()
-    source = codec.new_source(column, codebook.planes, codebook.table)
+    mirrored = codebook.mirrored and has_only_nibble_shuffles(host())  # It halves the table.
+    bias = 0 if mirrored else BIAS
+    source = codec.new_source(column, codebook.planes, codebook.table - (BIAS - bias))
     overrun = -(-host().vector_bytes // column.planes.shape[3])
     order = _order(column, codebook.faint)
     return Skimmer(
-        skim(planes=len(codebook.planes)).address,
+        skim(planes=len(codebook.planes), mirrored=mirrored).address,
         sieve().address,
         source,
+        bias,
         sketch.factors,
         max(0, column.rows - overrun) // 16 * 16,
         order,
         bench,
         new_probes(1, column.dimension, bench.tile.dtype.name),
-        new_tile(1, len(order), np.int8)[0],
+        new_tile(2, len(order), np.int8),
         np.empty(min(SPAN, sketch.factors.shape[1]), np.float32),
         np.empty(GATHERED + BLOCK, np.int64),
     )
 
 
 def _order(column: Column, faint: np.ndarray) -> np.ndarray:
-    """List the dimensions by group, register of a plane's row, bit, and byte; −1 for none."""
-    (groups, _, _, row_bytes), width = column.planes.shape, host().vector_bytes
+    """List the dimensions by group, piece of a plane's row, bit, and byte; −1 for none."""
+    (groups, _, _, row_bytes), width = column.planes.shape, _piece(host())
     dimensions = np.arange(groups * row_bytes * 8, dtype=np.int32)
     dimensions[faint] = dimensions[column.dimension :] = -1
     padded = np.full((groups, -(-row_bytes // width) * width, 8), -1, np.int32)
@@ -217,9 +242,9 @@ def _take_up(skimmer: Skimmer, query: np.ndarray) -> int:
     for place in range(len(skimmer.order)):
         dimension = skimmer.order[place]
         weight = skimmer.probes.codes[0, dimension] - BIAS if dimension >= 0 else 0
-        skimmer.weights[place] = weight
+        skimmer.weights[0, place], skimmer.weights[1, place] = weight, -weight
         total += weight
-    return total * BIAS
+    return total * skimmer.bias
 
 
 @helper
@@ -229,8 +254,10 @@ def _set_merits(
     """Skim some rows. One that must be finished gets NaN, and one that must not gets −∞."""
     skimmed = max(0, min(count, skimmer.limit - first))
     scales, sizes, probe = skimmer.factors[SCALE], skimmer.factors[SIZE], skimmer.probes.factors
-    source, weights = skimmer.source, skimmer.weights
-    call(skimmer.skim, source, weights, bias, probe, first, skimmed, scales, sizes, merits)
+    source, weights, negatives = skimmer.source, skimmer.weights[0], skimmer.weights[1]
+    call(
+        skimmer.skim, source, weights, negatives, bias, probe, first, skimmed, scales, sizes, merits
+    )
     for line in range(skimmed, len(merits)):
         merits[line] = math.nan if line < count else -math.inf
     for line in range(len(allowed)):

@@ -18,9 +18,9 @@ def fold(vector: Value, combine: Callable[[Value, Value], Value] = Value.__add__
 def fold_each(vectors: Sequence[Value]) -> Value:
     """Return the sum of each of n vectors of n lanes, in n − 1 vector additions.
 
-    Each sum is made in the same order as `fold` makes it.
+    Each sum is made in the same order as `fold` makes it. A longer vector counts as several.
     """
-    lanes = run = vectors[0].lanes
+    lanes, run = vectors[0].lanes, len(vectors)
     while run > 1:
         halves = np.arange(2 * lanes).reshape(-1, 2, run // 2)
         pairs = [concatenate(vectors[i : i + 2]) for i in range(0, len(vectors), 2)]

@@ -1,6 +1,6 @@
 """Operations on vectors of bytes. Each takes the best route that the target has."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from planewise_numba._simd.language import Code, Pointer, Value, Variable, conca
 def transpose_bits(vectors: Sequence[Value]) -> list[Value]:
     """Make bit j of result k from bit k of vector j, in every byte of eight vectors.
 
-    Three rounds swap blocks of 4, 2 and 1 bits between pairs of vectors. No byte moves.
+    Three rounds swap blocks of 1, 2 and 4 bits between pairs of vectors. No byte moves. In this
+    order, vectors of zeros at the end cost the least.
     """
     rows = [vector.view(np.uint32) for vector in vectors]
-    for step, low_bits in ((4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+    for step, low_bits in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)):
         high_bits = low_bits << step
         for j in range(8):
             if not j & step:
@@ -65,8 +66,7 @@ def look_up(table: Pointer, indices: Value, bits: int) -> Value:
             return shuffle(table + start)
         half = 1 << (bits - 1)
         lower, upper = (among(at, bits - 1, reach, shuffle) for at in (start, start + half))
-        on_top = (indices.view(np.uint16) << (8 - bits)).view(np.int8)
-        return (on_top < 0).choose(upper, lower)
+        return has_bit(indices, bits - 1).choose(upper, lower)
 
     def permute(part: Pointer) -> Value:
         if bits <= 6:
@@ -88,6 +88,30 @@ def look_up(table: Pointer, indices: Value, bits: int) -> Value:
     if bits <= 2:
         return among(0, bits, 0, lambda entry: entry[0])
     return table.gather(indices)
+
+
+def has_only_nibble_shuffles(target: Target) -> bool:
+    """Tell whether a shuffle reaches 16 bytes and no more."""
+    return target.has("ssse3") and not target.has("avx512vbmi")
+
+
+def has_bit(octets: Value, bit: int) -> Value:
+    """Test a bit of each byte, by moving it to the top, where a blend looks."""
+    return (octets.view(np.uint16) << (7 - bit)).view(np.int8) < 0
+
+
+def look_up_planes(table: Pointer, planes: Sequence[Value]) -> Iterator[Value]:
+    """For each bit of a byte, look up the index that has its bit j in `planes[j]`."""
+    code, lanes = table.code, planes[0].lanes if planes else table.code.target.vector_bytes
+    unread = [code.zeros(lanes, np.uint8)] * 8
+    direct = min(len(planes), 4 if has_only_nibble_shuffles(code.target) else 8)
+    indices = transpose_bits([*planes[:direct], *unread[direct:]])
+    for bit in range(8):
+        starts = range(0, 1 << len(planes), 1 << direct)
+        found = [look_up(table + start, indices[bit], direct) for start in starts]
+        for plane in planes[direct:]:  # The other planes choose, and need no transposing.
+            found = list(map(has_bit(plane, bit).choose, found[1::2], found[::2]))
+        yield found[0]
 
 
 def _has_vnni(target: Target) -> bool:
