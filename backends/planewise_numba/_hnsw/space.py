@@ -25,6 +25,7 @@ from planewise_numba._rabitq import coding
 from planewise_numba._rabitq.estimate import CodeMeter
 from planewise_numba._runtime.jit import address_of, call, helper
 from planewise_numba._runtime.routine import Compiled, Routine
+from planewise_numba._runtime.target import host
 from planewise_numba._simd.lanes import fold, widened
 from planewise_numba._simd.language import Code, Pointer, Value, Variable
 from planewise_numba._simd.octets import SignedProducts, from_half
@@ -34,6 +35,9 @@ FLOATS = {"f64": "float64", "f32": "float32", "f16": "float32", "bf16": "float32
 
 BYTES_AHEAD = 5120
 """How far fetching runs ahead of scoring: about what the processor can have in flight."""
+
+NARROW_ROWS_AHEAD = 4
+"""With registers under 512 bits a row takes longer, and to run further ahead only stalls."""
 
 
 def _floats(row: Pointer, quantization: str) -> Vector:
@@ -105,6 +109,17 @@ def _meter(
     return lambda row: scaled.distance(_Scaled(row, quantization, dimension))
 
 
+def _fetching(vector: Vector, coming: Pointer, element_bytes: int) -> Vector:
+    """Return a vector whose reads also fetch the same elements of a coming row."""
+
+    def read(at: Value, lanes: int) -> Value:
+        for byte in range(0, lanes * element_bytes, 64):
+            (coming + at * element_bytes + byte).prefetch()
+        return vector(at, lanes)
+
+    return read
+
+
 def _fetch(row: Pointer, size: Value) -> None:
     code, first = row.code, row.address()
     with code.loop(first & -64, first + size, 64) as line:
@@ -140,6 +155,15 @@ def score(
             row(place).prefetch()
         with code.loop(0, ahead.min(count)) as place:
             _fetch(row(place), size)
+    if not cached and quantization in ("f32", "f64") and code.target.vector_bytes < 64:
+        # A burst of fetches would be over long before such a row is, and leave the bus idle.
+        dtype = FLOATS[quantization]
+        meter = Meter(_floats(point, point_as), length, dtype, metric)
+        with code.loop(0, count) as place:
+            vector, coming = _floats(row(place), quantization), row((place + ahead).min(count - 1))
+            (coming + (size - 1)).prefetch()
+            out[place] = meter.distance(_fetching(vector, coming, np.dtype(dtype).itemsize))
+        return
     distance = _meter(point, point_as, quantization, length, metric, bits)
     with code.loop(0, count) as place:
         if not cached:
@@ -215,9 +239,10 @@ def point_of(scorer: Scorer, node: int) -> int:
 def source_of(space: Space) -> np.ndarray:
     """Describe where a space's codes are."""
     size, codec = space.codes.shape[1], coding.codec_fields(space.codec) if space.codec else []
-    return np.array(
-        [space.codes.ctypes.data, size, space.dimension, max(2, BYTES_AHEAD // size), *codec]
-    )
+    ahead = max(2, BYTES_AHEAD // size)
+    if host().vector_bytes < 64:
+        ahead = min(ahead, NARROW_ROWS_AHEAD)
+    return np.array([space.codes.ctypes.data, size, space.dimension, ahead, *codec])
 
 
 def node_scorer(space: Space, cached: bool = False) -> Scorer:

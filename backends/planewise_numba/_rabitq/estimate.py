@@ -38,13 +38,15 @@ class CodeMeter:
         """Return the products of u with the query's bytes, plus a constant, and Σu."""
         code, integers = self.query.code, (self.query + HEAD_BYTES).to(np.int8)
         products, total = SignedProducts(code), Variable(code.integer(0))
+        is_small = self.bits < 8
         with code.loop(0, self.size, LANES) as at:
-            u = code.constant([-128] * LANES, np.int8)  # Less 128, it is a signed byte.
+            u = code.zeros(LANES, np.int8)
             for bit in range(bits):
                 word = (row + ((self.size * bit + at) >> 3)).to(np.int64)[0]
-                u = word.view(bool).choose(u + (1 << bit), u)
+                u = u | word.view(bool).astype(np.int8) * -1 & (1 << bit)
                 total.value += word.count_ones() << bit
-            products.add(u, integers.load(at, LANES))
+            # Less 128, a large u is a signed byte.
+            products.add(u if is_small else u ^ -128, integers.load(at, LANES), is_small)
         return fold(products.sums()), total.value
 
     def distance(self, row: Pointer) -> Value:

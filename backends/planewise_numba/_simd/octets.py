@@ -152,6 +152,14 @@ def add_products(sums: Value, unsigned: Value, signed: Value) -> Value:
     return sums + (pairs << 16 >> 16) + (pairs >> 16)
 
 
+def _sign_moved(a: Value, b: Value) -> tuple[Value, Value]:
+    """Return |a|, and b with its sign changed where a is negative."""
+    size = (a < 0).choose(a * -1, a)
+    if a.lanes == 32:
+        return size, a.code.intrinsic("llvm.x86.avx2.psign.b", np.int8, 32, b, a)
+    return size, (a < 0).choose(b * -1, b)
+
+
 class SignedProducts:
     """Sums products of bytes from −127 to 127, 64 at a time.
 
@@ -165,16 +173,13 @@ class SignedProducts:
             Variable(code.zeros(self._width // 4, np.int32)) for _ in range(64 // self._width)
         ]
 
-    def add(self, left: Value, right: Value) -> None:
-        """Add 64 products."""
-        if _has_vnni(left.code.target):
-            left ^= -128
-        else:  # With the sign moved across, two products fit in 16 bits.
-            left, right = (left < 0).choose(left * -1, left), (left < 0).choose(right * -1, right)
-        for sums, *pair in zip(
-            self._sums, left.split(self._width), right.split(self._width), strict=True
-        ):
-            sums.value = add_products(sums.value, *pair)
+    def add(self, left: Value, right: Value, left_is_unsigned: bool = False) -> None:
+        """Add 64 products. Left bytes that are known to be from 0 to 127 need no bias."""
+        parts = zip(self._sums, left.split(self._width), right.split(self._width), strict=True)
+        for sums, a, b in parts:
+            if not left_is_unsigned:  # With the sign moved across, two products fit in 16 bits.
+                a, b = (a ^ -128, b) if _has_vnni(a.code.target) else _sign_moved(a, b)
+            sums.value = add_products(sums.value, a, b)
 
     def sums(self) -> Value:
         """Return int32 lanes whose sum is the total."""
