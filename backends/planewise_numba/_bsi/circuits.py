@@ -38,7 +38,7 @@ def store(address: Value, row: Value | int, bits: Value) -> None:
 def full_adder(a: Value, b: Value, carry: Variable) -> Value:
     """Return the sum bits, and move the carry on."""
     total = ternary(lambda a, b, c: a ^ b ^ c, a, b, carry.value)
-    carry.value = ternary(lambda a, b, c: a & b | c & (a | b), a, b, carry.value)
+    carry.value = ternary(lambda a, b, c: a & b | c & (a ^ b), a, b, carry.value)
     return total
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from planewise_numba._runtime.routine import Routine
 from planewise_numba._runtime.threads import Chunks, share
 from planewise_numba._simd.lanes import fold
 from planewise_numba._simd.language import Code, Pointer, Value, Variable
+from planewise_numba._simd.octets import shared_ones
 
 KEYS = -1
 """Stands for the row of keys where a slice's number is wanted."""
@@ -53,8 +54,8 @@ class _Counters:
         """Add what a function counts in each row of x."""
 
         def count(counters: Value, row: Value) -> None:
-            so_far = load(counters, x.low + row)
-            store(counters, x.low + row, so_far + ones_in(load(x.rows, row)))
+            ones = ones_in(load(x.rows, row))
+            store(counters, x.low + row, load(counters, x.low + row)[: ones.lanes] + ones)
 
         with self._code.loop(0, x.count) as row:
             fetch_ahead(x.rows, row)
@@ -97,7 +98,12 @@ def sum_stretches(
         counters = _Counters(code, powers)
         with code.loop(bounds.to(np.int64)[stretch], bounds.to(np.int64)[stretch + 1]) as tile:
             _, x = read_tile(headers + tile * HEADER.itemsize, no_bits)
-            counters.add(x, Value.count_ones, counters.plus, counters.minus)
+            counters.add(
+                x,
+                partial(shared_ones, [~code.zeros(WORDS, np.uint64)]),
+                counters.plus,
+                counters.minus,
+            )
         counters.write(limbs.to(np.int64) + stretch * width)
 
 
@@ -129,11 +135,6 @@ def total(tiles: Tiles, threads: int) -> int:
     return summed(part, len(tiles.headers), tiles.height, threads)
 
 
-def _shared_ones(band: list[Value], row: Value) -> Value:
-    """Count the ones that a row shares with each of some rows, each worth twice the last."""
-    return reduce(Value.__add__, ((keys & row).count_ones() << t for t, keys in enumerate(band)))
-
-
 @Routine
 def dot_tiles(
     code: Code,
@@ -154,9 +155,9 @@ def dot_tiles(
             for t in range(BAND):
                 fetch_ahead(x.rows, position - x.low + t)
             at = position * ROW_BYTES
-            counters.add(y, partial(_shared_ones, band), counters.plus + at, counters.minus + at)
+            counters.add(y, partial(shared_ones, band), counters.plus + at, counters.minus + at)
         with code.when(x.negative):
-            at, signs = x.top * ROW_BYTES, partial(_shared_ones, [x.sign()])
+            at, signs = x.top * ROW_BYTES, partial(shared_ones, [x.sign()])
             counters.add(y, signs, counters.minus + at, counters.plus + at)
     counters.write(limbs.to(np.int64))
 

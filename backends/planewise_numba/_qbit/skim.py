@@ -55,7 +55,7 @@ NO_FILTER = np.zeros(0, bool)
 
 
 def _piece(target: Target) -> int:
-    """Return how much of a row a register takes. Where look-ups are dear, padding must be little."""
+    """Return how much of a row a register takes: where look-ups are dear, padding is too."""
     return 16 if has_only_nibble_shuffles(target) else target.vector_bytes
 
 

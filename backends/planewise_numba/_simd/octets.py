@@ -1,6 +1,7 @@
 """Operations on vectors of bytes. Each takes the best route that the target has."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -184,6 +185,27 @@ class SignedProducts:
     def sums(self) -> Value:
         """Return int32 lanes whose sum is the total."""
         return concatenate([sums.value for sums in self._sums])
+
+
+def shared_ones(band: Sequence[Value], row: Value) -> Value:
+    """Count the ones that 512 bits share with each of up to four rows, each worth twice the last.
+
+    The result is the sum of some uint64 lanes. AVX2 has no instruction for this, so it looks up
+    nibbles, and keeps the counts in bytes until the end: they reach 16 · 15 at most.
+    """
+    code = row.code
+    if code.target.vector_bytes != 32:
+        return reduce(
+            Value.__add__, ((keys & row).count_ones() << t for t, keys in enumerate(band))
+        )
+    counts = zeros = code.zeros(32, np.uint8)
+    for t, keys in enumerate(band):
+        table = code.constant([nibble.bit_count() << t for nibble in range(16)] * 2, np.uint8)
+        for left, right in zip(keys.split(4), row.split(4), strict=True):
+            for shift in (0, 4):
+                nibbles = (left >> shift & 0x0F0F0F0F0F0F0F0F & right >> shift).view(np.uint8)
+                counts += code.intrinsic("llvm.x86.avx2.pshuf.b", np.uint8, 32, table, nibbles)
+    return code.intrinsic("llvm.x86.avx2.psad.bw", np.uint64, 4, counts, zeros)
 
 
 def from_half(words: Value) -> Value:
