@@ -36,6 +36,7 @@ nav:
       - file-format.md
       - limits.md
       - performance.md
+      - performance-avx2.md
   - Inside:
       - architecture.md
       - backends.md

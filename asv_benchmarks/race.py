@@ -13,6 +13,7 @@ from benchmarks.races import graphs
 from benchmarks.races.timing import Curve, Outcome
 
 DOCS = Path(__file__).parents[1] / "docs"
+PAGES = ["performance", "performance-avx2"]
 RACES = ["qbit", "hnsw", "filters", "rabitq", "bsi"]
 SURVEYS = {"machine": machine.table, "threads": threads.table, "growth": growth.table}
 HEADINGS = "data", "threads:", "task", "peer", "ours, ms:", "peer, ms:", "speed-up:"
@@ -66,16 +67,16 @@ def plot(curves: dict[str, list[Curve]], path: Path) -> None:
     figure.savefig(path, dpi=100, metadata={"Software": None})
 
 
-def publish(section: str, table: str, write: bool) -> None:
-    """Print a table, and perhaps put it between its marks in the page."""
+def publish(section: str, table: str, page: Path | None) -> None:
+    """Print a table, and perhaps put it between its marks in a page."""
     print(f"\n{section}\n\n{table}", flush=True)
-    if write:
-        page, marks = DOCS / "performance.md", rf"(?s)(<!-- {section} -->\n).*?(<!-- end -->)"
+    if page:
+        marks = rf"(?s)(<!-- {section} -->\n).*?(<!-- end -->)"
         text = re.sub(marks, lambda m: f"{m[1]}\n{table}\n\n{m[2]}", page.read_text("utf-8"))
         page.write_text(text, "utf-8")
 
 
-def race(sections: list[str], names: list[str], write: bool) -> None:
+def race(sections: list[str], names: list[str], page: Path | None) -> None:
     """Run all the races on one data set before the next, as they share its graphs."""
     modules = {s: importlib.import_module(f"benchmarks.races.{s}") for s in sections}
     for section, module in list(modules.items()):
@@ -96,13 +97,13 @@ def race(sections: list[str], names: list[str], write: bool) -> None:
                 lines[section] += [
                     line_of(getattr(module, "DATA", name), count, o) for o in outcomes
                 ]
-        if write and "hnsw" in modules:
+        if page and "hnsw" in modules:
             curves[name] = graphs.curves(data)
         graphs.forget()
     for section in modules:
-        publish(section, markdown([HEADINGS, *lines[section]]), write)
-    if curves:
-        plot(curves, DOCS / "pictures" / "recall_against_speed.png")
+        publish(section, markdown([HEADINGS, *lines[section]]), page)
+    if page and curves:
+        plot(curves, DOCS / "pictures" / f"{page.stem}.png")
 
 
 def main() -> None:
@@ -112,16 +113,18 @@ def main() -> None:
         "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(sections)}; default: all"
     )
     parser.add_argument("--data", nargs="+", default=NAMES, choices=NAMES)
-    parser.add_argument("--write", action="store_true", help="update the page and its plot")
+    parser.add_argument("--write", action="store_true", help="update a page and its plot")
+    parser.add_argument("--page", choices=PAGES, default=PAGES[0], help="the page to update")
     options = parser.parse_args()
     if unknown := set(options.sections).difference(sections):
         parser.error(f"there is no section {min(unknown)}")
     if options.write and not FOLDER:
         parser.error("the page is about the real data sets; set PLANEWISE_DATA")
     chosen = options.sections or sections
+    page = DOCS / f"{options.page}.md" if options.write else None
     for section in filter(chosen.__contains__, SURVEYS):
-        publish(section, markdown(SURVEYS[section]()), options.write)
-    race([section for section in RACES if section in chosen], options.data, options.write)
+        publish(section, markdown(SURVEYS[section]()), page)
+    race([section for section in RACES if section in chosen], options.data, page)
 
 
 if __name__ == "__main__":
