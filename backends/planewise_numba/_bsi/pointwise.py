@@ -49,7 +49,7 @@ def combine_tiles(
     operator: str,
 ) -> Value:
     bench = Bench(code, no_bits, scratch, room)
-    writer = Writer(bench, output, width, signed)
+    writer = Writer(code, output, width, signed)
     with writer.each_tile(start, stop) as tile:
         a_keys, x = read_tile(a + tile * a_step, no_bits, a_shift)
         b_keys, y = read_tile(b + tile * b_step, no_bits, b_shift)

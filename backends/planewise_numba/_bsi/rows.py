@@ -3,7 +3,7 @@
 import numpy as np
 
 from planewise.spec.bsi.fixed_point import MAX_WIDTH, Target
-from planewise_numba._bsi.circuits import Bench, Number, store
+from planewise_numba._bsi.circuits import Number, store
 from planewise_numba._bsi.counting import KEYS, counts
 from planewise_numba._bsi.pointwise import wrap_arguments
 from planewise_numba._bsi.storage import Writer, read_tile
@@ -47,8 +47,7 @@ def pack_tiles(
     no_bits: Value,
 ) -> Value:
     """Spread each tile's rows over 512 cells, then read the cells' bits a byte at a time."""
-    bench = Bench(code, no_bits, no_bits, code.integer(0))
-    writer = Writer(bench, output, width, signed)
+    writer = Writer(code, output, width, signed)
     cells, flags = code.scratch(SLOTS, np.int64), code.scratch(SLOTS, np.int8)
     planes = code.scratch((MAX_WIDTH + 2) * WORDS, np.uint64)
     signs, keys = code.scratch(WORDS, np.uint64), code.scratch(WORDS, np.uint64)

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from planewise.spec.bsi.fixed_point import MAX_WIDTH
-from planewise_numba._bsi.circuits import Bench, Number, fetch_ahead, load, store
+from planewise_numba._bsi.circuits import Number, fetch_ahead, load, store
 from planewise_numba._bsi.tiles import HEADER, MOST_ROWS, ROW_BYTES, WORDS
-from planewise_numba._simd.language import Value, Variable
+from planewise_numba._simd.language import Code, Value, Variable
 
 
 def read_tile(header: Value, no_bits: Value, shift: Value | int = 0) -> tuple[Value, Number]:
@@ -36,9 +36,8 @@ def keys_address(keys: Value, stored_at: Value, no_bits: Value) -> Value:
 class Writer:
     """Stores tiles for `tiles.produce`, wrapped if `width` is not 0, and trimmed."""
 
-    def __init__(self, bench: Bench, output: Value, width: Value, signed: Value) -> None:
-        code = bench.code
-        self._bench, self._code, self._width, self._signed = bench, code, width, signed
+    def __init__(self, code: Code, output: Value, width: Value, signed: Value) -> None:
+        self._code, self._width, self._signed = code, width, signed
         self._headers, self._keys, self._rows, self._report, self._capacity = (
             code.pointer(output, np.int64)[i] for i in range(5)
         )
