@@ -1,6 +1,9 @@
 """NumericIndexedVector as users meet it. Its arithmetic is in test_vector_model.py."""
 
 import pickle
+import re
+import subprocess
+import sys
 import threading
 from functools import partial
 
@@ -188,3 +191,21 @@ def test_a_backend_may_bring_only_its_own_form_and_one_operation():
     )
     v = pw.NumericIndexedVector([1, 2], [3, -4], backend=partial_backend)
     assert ((v * 2).dot(v), (v < 0).to_dict()) == (50, {2: 1})
+
+
+SCATTERED = """
+import pickle, sys, numpy, planewise
+keys = numpy.arange(1 << 16) * int(sys.argv[1])
+v = planewise.NumericIndexedVector(keys, keys % 7 + 1, backend="reference")
+assert (pickle.loads(pickle.dumps(v)) + v).isin([2, 4]).sum() == (keys % 7 < 2).sum()
+print(open("/proc/self/status").read())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_memory_follows_scattered_keys_and_not_their_range():
+    def peak(step):
+        status = subprocess.check_output([sys.executable, "-c", SCATTERED, str(step)], text=True)
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) << 10
+
+    assert peak(1 << 16) < peak(1) + 250e6  # A bit for each key of the range would be 537 MB.

@@ -8,6 +8,7 @@ These are the circuits of a first course in logic design, with ∩ for AND, ∪ 
 symmetric difference for XOR.
 """
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 from pyroaring import BitMap
@@ -30,9 +31,17 @@ def sign(x: Number) -> BitMap:
     return x[-1]
 
 
+def union(sets: Iterable[BitMap]) -> BitMap:
+    """Join sets one at a time. Joining many at once takes 8 KB for each block that they share."""
+    joined = BitMap()
+    for keys in sets:
+        joined |= keys
+    return joined
+
+
 def nonzero(x: Number) -> BitMap:
     """Return the keys that hold anything but 0."""
-    return BitMap.union(NOBODY, *x)
+    return union(x)
 
 
 def trimmed(x: Number) -> Number:

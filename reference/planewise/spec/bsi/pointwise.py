@@ -12,7 +12,7 @@ import numpy as np
 from pyroaring import BitMap
 
 from planewise.spec.bsi import circuits
-from planewise.spec.bsi.circuits import NOBODY, Number, shift
+from planewise.spec.bsi.circuits import Number, shift
 from planewise.spec.bsi.fixed_point import Target
 from planewise.spec.bsi.vector import Vector, mask, stored
 
@@ -44,7 +44,7 @@ def scaled(operand: Operand, keys: BitMap) -> Scaled:
 
 def keys_of(a: Operand, b: Operand) -> BitMap:
     """Return the keys of a result."""
-    return BitMap.union(NOBODY, *(each.keys for each in (a, b) if isinstance(each, Vector)))
+    return circuits.union(each.keys for each in (a, b) if isinstance(each, Vector))
 
 
 def arithmetic(operator: Operator, a: Operand, b: Operand, target: Target) -> Vector:
@@ -89,4 +89,4 @@ def isin(vector: Vector, raws: np.ndarray) -> Vector:
     """Return a mask of the keys that hold any of some raw values."""
     scale = 2**vector.format.fraction_bits
     matches = (compare("==", vector, Fraction(raw, scale)).keys for raw in raws.tolist())
-    return mask(BitMap.union(NOBODY, *matches))
+    return mask(circuits.union(matches))
