@@ -97,20 +97,27 @@ class _ScaledMeter:
 
 def _meter(
     point: Pointer, point_as: str, quantization: str, length: Length, metric: int, bits: int
-) -> Callable[[Pointer], Value]:
-    """Return what emits the distance from a point to the code at an address."""
+) -> Callable[[Pointer, Pointer | None], Value]:
+    """Return what emits the distance from a point to the code at an address.
+
+    If it is given a coming row too, a meter of floats fetches that as it goes.
+    """
     dimension = length.whole + length.tail
     if quantization == "rabitq":
-        return CodeMeter(point, dimension, bits, metric).distance
+        coded = CodeMeter(point, dimension, bits, metric)
+        return lambda row, _: coded.distance(row)
     if quantization in FLOATS:
         meter = Meter(_floats(point, point_as), length, FLOATS[quantization], metric)
-        return lambda row: meter.distance(_floats(row, quantization))
+        return lambda row, coming: meter.distance(_fetching(row, coming, quantization))
     scaled = _ScaledMeter(_Scaled(point, point_as, dimension), length, metric)
-    return lambda row: scaled.distance(_Scaled(row, quantization, dimension))
+    return lambda row, _: scaled.distance(_Scaled(row, quantization, dimension))
 
 
-def _fetching(vector: Vector, coming: Pointer, element_bytes: int) -> Vector:
-    """Return a vector whose reads also fetch the same elements of a coming row."""
+def _fetching(row: Pointer, coming: Pointer | None, quantization: str) -> Vector:
+    """Return a row's floats, whose reads also fetch the same elements of any coming row."""
+    vector, element_bytes = _floats(row, quantization), np.dtype(FLOATS[quantization]).itemsize
+    if coming is None:
+        return vector
 
     def read(at: Value, lanes: int) -> Value:
         for byte in range(0, lanes * element_bytes, 64):
@@ -155,21 +162,18 @@ def score(
             row(place).prefetch()
         with code.loop(0, ahead.min(count)) as place:
             _fetch(row(place), size)
-    if not cached and quantization in ("f32", "f64") and code.target.vector_bytes < 64:
-        # A burst of fetches would be over long before such a row is, and leave the bus idle.
-        dtype = FLOATS[quantization]
-        meter = Meter(_floats(point, point_as), length, dtype, metric)
-        with code.loop(0, count) as place:
-            vector, coming = _floats(row(place), quantization), row((place + ahead).min(count - 1))
-            (coming + (size - 1)).prefetch()
-            out[place] = meter.distance(_fetching(vector, coming, np.dtype(dtype).itemsize))
-        return
+    # With narrow registers a burst of fetches is over long before a long row is, and the bus idles.
+    spread = not cached and quantization in ("f32", "f64") and code.target.vector_bytes < 64
     distance = _meter(point, point_as, quantization, length, metric, bits)
     with code.loop(0, count) as place:
-        if not cached:
+        coming = None
+        if spread:
+            coming = row((place + ahead).min(count - 1))
+            (coming + (size - 1)).prefetch()
+        elif not cached:
             with code.when(place + ahead < count):
                 _fetch(row(place + ahead), size)
-        out[place] = distance(row(place))
+        out[place] = distance(row(place), coming)
 
 
 @Routine

@@ -32,13 +32,13 @@ class CodeMeter:
     def __init__(self, query: Pointer, dimension: Value, bits: int, metric: int) -> None:
         self.query, self.bits, self.metric = query, bits, metric
         self.size = (dimension + 63) & -64
-        self.nothing, _ = self._sums(query, 0)
+        self.is_small = bits < 8  # Such a u needs no bias, so there is none to take away.
+        self.nothing: Value | int = 0 if self.is_small else self._sums(query, 0)[0]
 
     def _sums(self, row: Pointer, bits: int) -> tuple[Value, Value]:
         """Return the products of u with the query's bytes, plus a constant, and Σu."""
         code, integers = self.query.code, (self.query + HEAD_BYTES).to(np.int8)
         products, total = SignedProducts(code), Variable(code.integer(0))
-        is_small = self.bits < 8
         with code.loop(0, self.size, LANES) as at:
             u = code.zeros(LANES, np.int8)
             for bit in range(bits):
@@ -46,7 +46,7 @@ class CodeMeter:
                 u = u | word.view(bool).astype(np.int8) * -1 & (1 << bit)
                 total.value += word.count_ones() << bit
             # Less 128, a large u is a signed byte.
-            products.add(u if is_small else u ^ -128, integers.load(at, LANES), is_small)
+            products.add(u if self.is_small else u ^ -128, integers.load(at, LANES), self.is_small)
         return fold(products.sums()), total.value
 
     def distance(self, row: Pointer) -> Value:

@@ -58,7 +58,7 @@ class SpreadVector:
 
         bounds = pairwise(addresses.searchsorted(firsts))
         self._client, self._encoding = client, vector.encoding
-        self._parts = submit(client, _open_part, (part(*span) for span in bounds))
+        self._parts = submit(client, pickle.loads, (part(*span) for span in bounds))
 
     def _of(self, parts: list[Any], encoding: PositionEncoding) -> Self:
         twin = type(self).__new__(type(self))
@@ -163,10 +163,6 @@ def _added(parts: list[tuple[list[int], int | None]]) -> list[Any]:
 
 
 # What the workers run
-
-
-def _open_part(pickled: bytes) -> NumericIndexedVector:
-    return pickle.loads(pickled)
 
 
 def _call(part: NumericIndexedVector, name: str, *operands: Any) -> NumericIndexedVector:
